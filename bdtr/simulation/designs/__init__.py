@@ -1,0 +1,1 @@
+"""Data-generating mechanisms, each with its true Q-functions."""

@@ -1,0 +1,68 @@
+"""The names, units and treatment labels under which a design's columns are shown."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bdtr.arrays import Columns, Floats
+
+
+class Measure(NamedTuple):
+    """A number shown as `offset + scale × value`, to one decimal."""
+
+    name: str
+    offset: float
+    scale: float
+
+    def show(self, values: Floats) -> Floats:
+        return np.round(self.offset + self.scale * values, 1)
+
+    def read(self, shown: Floats) -> Floats:
+        return (shown - self.offset) / self.scale
+
+
+class Arms(NamedTuple):
+    """A ±1 treatment shown as two labels."""
+
+    name: str
+    treated: str
+    other: str
+
+    def show(self, values: Floats) -> Floats:
+        return np.where(values == 1, self.treated, self.other)
+
+    def read(self, shown: Floats) -> Floats:
+        return np.select([shown == self.treated, shown == self.other], [1, -1], 0)
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """Translates between a design's columns and the user's table. Unlisted columns are as is."""
+
+    columns: Mapping[str, Measure | Arms] = field(default_factory=dict)
+
+    def name(self, column: str) -> str:
+        return self.columns[column].name if column in self.columns else column
+
+    def show(self, column: str, values: Floats) -> Floats:
+        return self.columns[column].show(values) if column in self.columns else values
+
+    def read(self, column: str, shown: Floats) -> Floats:
+        return self.columns[column].read(shown) if column in self.columns else shown
+
+    def units(self, column: str) -> tuple[float, float]:
+        """The offset and scale of a numeric column."""
+        shown = self.columns.get(column)
+        return (shown.offset, shown.scale) if isinstance(shown, Measure) else (0.0, 1.0)
+
+    def to_frame(self, columns: Columns, size: int) -> pd.DataFrame:
+        shown = {self.name(name): self.show(name, values) for name, values in columns.items()}
+        return pd.DataFrame({"patient": np.arange(1, size + 1), **shown})
+
+    def to_columns(self, frame: pd.DataFrame) -> Columns:
+        inner = {shown.name: name for name, shown in self.columns.items()}
+        names = {label: inner.get(label, label) for label in frame.columns}
+        return {name: self.read(name, frame[label].to_numpy()) for label, name in names.items()}

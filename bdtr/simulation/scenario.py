@@ -1,0 +1,147 @@
+"""A design joined to its study file: simulated tables and their truths, in the user's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import bdtr
+from bdtr.arrays import Columns, Floats, Mask
+from bdtr.errors import InputError
+from bdtr.simulation.designs.base import Cohort, Design, Regime
+from bdtr.simulation.presentation import Presentation
+
+if TYPE_CHECKING:
+    from bdtr.study import Study
+
+# Given the stage and the patients' histories, each patient's treatment label.
+Policy = Callable[[int, pd.DataFrame], Any]
+
+
+def model_path(name: str) -> Path:
+    """The path of a ready-made study file, such as "sim2", "star" or "sepsis"."""
+    package = Path(bdtr.__file__).parent
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    paths = {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    if name not in paths:
+        raise InputError(f"There is no study file {name!r}. Choose one of: {', '.join(paths)}.")
+    return paths[name]
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """Patients treated by one regime."""
+
+    frame: pd.DataFrame  # Nothing is masked.
+    outcome: Floats
+    complete_at_stage_1: Mask
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A simulated study. Its truths take frames in which the history is complete."""
+
+    name: str
+    _design: Design
+    _presentation: Presentation = field(default_factory=Presentation)
+    # In place of the study file's own title.
+    _title: str | None = None
+
+    @cached_property
+    def study(self) -> Study:
+        study = bdtr.Study.from_toml(model_path(self.name.partition(":")[0]))
+        return study if self._title is None else replace(study, title=self._title)
+
+    @property
+    def gamma(self) -> dict[int, float]:
+        """The true γ by stage, per unit of the outcome."""
+        _, scale = self._outcome_units
+        return {stage: gamma / scale for stage, gamma in self._design.gamma.items()}
+
+    @property
+    def thresholds(self) -> dict[int, float]:
+        """The true threshold of each stage whose best rule is a cut in one variable."""
+        shown = {}
+        for stage, (variable, cut) in self._design.thresholds.items():
+            offset, scale = self._presentation.units(variable)
+            shown[stage] = offset + scale * cut
+        return shown
+
+    def contrast(self, stage: int, frame: pd.DataFrame) -> Floats:
+        """The true Q contrast: treated minus other, with the best treatments afterwards."""
+        _, scale = self._outcome_units
+        return scale * self._design.contrast(stage, self._columns(stage, frame))
+
+    def best_value(self, stage: int, frame: pd.DataFrame) -> Floats:
+        """Each patient's expected final outcome with the best treatments from this stage on."""
+        offset, scale = self._outcome_units
+        return offset + scale * self._design.best_q(stage, self._columns(stage, frame))
+
+    def pseudo_outcome(self, stage: int, frame: pd.DataFrame) -> Floats:
+        """The next stage's `best_value`; at the last stage, the final outcome."""
+        offset, scale = self._outcome_units
+        return offset + scale * self._design.pseudo_outcome(stage, self._columns(stage, frame))
+
+    def best_treatment(self, stage: int, frame: pd.DataFrame) -> pd.Series:
+        """The label of the better arm; the treated one in a tie."""
+        best = np.where(self._design.direction * self.contrast(stage, frame) >= 0, 1, -1)
+        labels = self._presentation.show(self._design.treatments[stage - 1], best)
+        return pd.Series(labels, index=frame.index)
+
+    def simulate(self, n: int, *, seed: int, complete: bool = False) -> pd.DataFrame:
+        """Patients under observed care; with `complete`, the same patients with nothing missing."""
+        cohort = self._generate(n, seed, None)
+        frame = self._presentation.to_frame(cohort, n)
+        if not complete:
+            for column, missing in cohort.unrecorded.items():
+                frame.loc[missing, self._presentation.name(column)] = np.nan
+        return frame
+
+    def rollout(self, policy: Policy | None, n: int, seed: int) -> Rollout:
+        """The patients of `simulate(n, seed=seed)`, treated by `policy` (None: observed care).
+
+        The policy sees every covariate, recorded or not, as in the paper's tables.
+        """
+        cohort = self._generate(n, seed, None if policy is None else self._regime(policy, n))
+        frame = self._presentation.to_frame(cohort, n)
+        outcome = self.pseudo_outcome(len(self._design.treatments), frame)
+        return Rollout(frame, outcome, cohort.complete_at_stage_1)
+
+    @property
+    def _outcome_units(self) -> tuple[float, float]:
+        return self._presentation.units(self._design.outcomes[-1])
+
+    def _columns(self, stage: int, frame: pd.DataFrame) -> Columns:
+        last = len(self._design.treatments)
+        if not 1 <= stage <= last:
+            raise InputError(f"Scenario {self.name!r} has stages 1 to {last}; got {stage}.")
+        return self._presentation.to_columns(frame)
+
+    def _generate(self, n: int, seed: int, regime: Regime | None) -> Cohort:
+        for name, value, least in (("n", n, 1), ("seed", seed, 0)):
+            if not isinstance(value, int | np.integer) or value < least:
+                raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+        cohort = Cohort(n, seed, regime)
+        self._design.generate(cohort)
+        return cohort
+
+    def _regime(self, policy: Policy, n: int) -> Regime:
+        def regime(stage: int, history: Columns) -> Floats:
+            column = self._design.treatments[stage - 1]
+            labels = np.asarray(policy(stage, self._presentation.to_frame(history, n)))
+            arms = self._presentation.read(column, labels)
+            if arms.shape != (n,) or pd.isna(arms).any() or not np.isin(arms, (1, -1)).all():
+                allowed = self._presentation.show(column, np.array([1, -1])).tolist()
+                raise InputError(
+                    f"Stage {stage}: the policy must give each of the {n} patients one of "
+                    f"{allowed}; it gave {labels.size}, with {pd.unique(labels.ravel())[:5]}."
+                )
+            return arms.astype(int)
+
+        return regime
