@@ -1,0 +1,65 @@
+"""What one cell means, whatever type it arrives in."""
+
+import math
+import re
+from decimal import Decimal
+from numbers import Integral, Real
+from string import ascii_lowercase
+
+import numpy as np
+
+from bdtr.study import Label
+from bdtr.study.names import fold
+
+# In lower case. "<NA>" is how pandas prints a missing value; ".a" to ".z" are Stata's and SAS's.
+MISSING_MARKERS = frozenset(
+    ["", "na", "n/a", "nan", "null", "#n/a", ".", "<na>", *(f".{c}" for c in ascii_lowercase)]
+)
+NUMBER_PATTERN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+
+_NUMBER = re.compile(NUMBER_PATTERN)
+_TRUTHS = {"true": True, "false": False}
+_INACTIVE = re.compile(
+    r"(control|ctrl|placebo|sham|none|no|n|not|non|off|without|untreated|unexposed|usual|standard"
+    r"|soc|tau|regular|reference|comparator|low)([\W_].*)?"
+)
+_ACTIVE = re.compile(r"(treated|treatment|active|intervention|experimental|exposed|drug|high)")
+
+
+def read_label(value: object) -> Label | None:
+    """A cell as a plain value: 1.0 and " 1" give 1, "TRUE" gives True, and "NA" gives None."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real | Decimal):
+        return _number_label(float(value))
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    folded = fold(text)
+    if folded in MISSING_MARKERS:
+        return None
+    if _NUMBER.fullmatch(number := folded.replace("−", "-")):
+        return _number_label(float(number))
+    return _TRUTHS.get(folded, " ".join(text.split()))
+
+
+def label_key(label: Label) -> tuple[bool, Label]:
+    """Equal for two spellings of one label. It sorts numbers by size, and then text."""
+    return (True, fold(label)) if isinstance(label, str) else (False, label)
+
+
+def default_arms(first: Label, second: Label) -> tuple[Label, Label]:
+    """Two sorted labels as (other, treated): the later one is treated, unless the words object."""
+    return (second, first) if _activity(first) > _activity(second) else (first, second)
+
+
+def _activity(label: Label) -> int:
+    if not isinstance(label, str):
+        return 0
+    return -1 if _INACTIVE.fullmatch(fold(label)) else int(bool(_ACTIVE.fullmatch(fold(label))))
+
+
+def _number_label(number: float) -> Label | None:
+    if math.isnan(number):
+        return None
+    return int(number) if number.is_integer() else number

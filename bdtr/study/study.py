@@ -1,0 +1,195 @@
+"""The stages together, and the study file."""
+
+import tomllib
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bdtr.errors import InputError
+from bdtr.limits import MAX_COVARIATES, MAX_STAGES, check_limit
+from bdtr.study.fields import (
+    as_choice,
+    as_items,
+    as_label,
+    as_names,
+    as_optional_text,
+    as_text,
+    check_keys,
+    friendly_keywords,
+)
+from bdtr.study.names import Label, counted
+from bdtr.study.roles import check_roles, declared_names, own_columns
+from bdtr.study.stage import Stage
+
+GOALS = ("maximize", "minimize")
+COMBINATIONS = ("sum", "mean", "max", "min", "last")
+
+
+@friendly_keywords
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """Which columns of a patient table play which part. Stages are numbered from 1.
+
+    id: the column that identifies patients.
+    goal, combine: the direction of the final outcome, and how the stage outcomes form it.
+    categorical: numeric columns that are codes.
+    missing: for a column, the numbers or texts that stand for a missing value.
+    stage_column: for a table with one row per patient and stage, the column with the stage.
+    title: free text shown in the outputs.
+    """
+
+    stages: tuple[Stage, ...]
+    id: str | None = None
+    goal: str = "maximize"
+    combine: str = "sum"
+    categorical: tuple[str, ...] = ()
+    missing: Mapping[str, tuple[Label, ...]] = field(default_factory=dict, hash=False)
+    stage_column: str | None = None
+    title: str | None = None
+
+    def __post_init__(self) -> None:
+        normalised = {
+            "stages": _as_stages(self.stages),
+            "goal": as_choice("goal", self.goal, GOALS),
+            "combine": as_choice("combine", self.combine, COMBINATIONS),
+            "categorical": as_names("categorical", self.categorical),
+            "missing": _as_missing(self.missing),
+        }
+        for key in ("id", "stage_column", "title"):
+            normalised[key] = as_optional_text(key, getattr(self, key))
+        for key, value in normalised.items():
+            object.__setattr__(self, key, value)
+        check_roles(self)
+
+    @classmethod
+    def from_toml(cls, path: str | PathLike[str]) -> "Study":
+        """Read a study file."""
+        try:
+            raw = Path(path).read_bytes()
+            is_utf16 = raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE))
+            content = tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        except OSError as error:
+            raise InputError(f"Cannot read the study file {path}: {error.strerror}.") from error
+        except UnicodeDecodeError as error:
+            raise InputError(f"The study file {path} is not UTF-8. Save it as UTF-8.") from error
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"The study file {path} is not valid TOML: {error}. Text needs straight quotes, "
+                'as in treatment = "a1", and each stage starts with [[stage]].'
+            ) from error
+        with _located(str(path)):
+            return cls.from_dict(content)
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> "Study":
+        """Build a study from the keys of a study file."""
+        keys = ["stage" if key.name == "stages" else key.name for key in fields(cls)]
+        check_keys(content, keys, "study")
+        tables = content.get("stage", [])
+        if not isinstance(tables, list | tuple) or not all(isinstance(t, Mapping) for t in tables):
+            raise InputError("Start each stage with [[stage]], in double brackets.")
+        stages = []
+        for number, table in enumerate(tables, start=1):
+            with _located(f"Stage {number}"):
+                if misplaced := [key for key in table if key in keys]:
+                    raise InputError(
+                        f"{misplaced[0]!r} belongs to the whole study. Move it above the first "
+                        "[[stage]]."
+                    )
+                stages.append(Stage(**table))
+        return cls(stages=tuple(stages), **{k: v for k, v in content.items() if k != "stage"})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of the study file, as plain lists and dictionaries."""
+        content = _given_keys(self)
+        content["missing"] = {name: list(codes) for name, codes in self.missing.items()}
+        content["stage"] = [_given_keys(stage) for stage in content.pop("stages")]
+        return content
+
+    def history(self, stage: int) -> tuple[str, ...]:
+        """The columns known when the treatment of this stage is chosen, in order of time."""
+        covariates = self._stage(stage).covariates
+        earlier = [name for past in self.stages[: stage - 1] for name in own_columns(past)]
+        return (*earlier, *covariates)
+
+    def rule_variables(self, stage: int) -> tuple[str, ...]:
+        """The columns that the rule of this stage uses."""
+        rule = self._stage(stage).rule
+        return self.history(stage) if rule is None else rule
+
+    def with_stage(self, stage: int, **changes: Any) -> "Study":
+        """A copy with some keys of one stage changed."""
+        current = self._stage(stage)
+        with _located(f"Stage {stage}"):
+            changed = replace(current, **changes)
+        stages = (*self.stages[: stage - 1], changed, *self.stages[stage:])
+        # What was declared about a column leaves with the column.
+        kept = declared_names(stages, is_long=self.stage_column is not None)
+        return replace(
+            self,
+            stages=stages,
+            categorical=tuple(name for name in self.categorical if name in kept),
+            missing={name: codes for name, codes in self.missing.items() if name in kept},
+        )
+
+    def _stage(self, stage: int) -> Stage:
+        if not hasattr(stage, "__index__") or not 1 <= stage <= len(self.stages):
+            raise InputError(
+                f"There is no stage {stage!r}: the study has {counted(len(self.stages), 'stage')}, "
+                "numbered from 1."
+            )
+        return self.stages[stage - 1]
+
+
+@contextmanager
+def _located(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _given_keys(owner: Study | Stage) -> dict[str, Any]:
+    values = {key.name: getattr(owner, key.name) for key in fields(owner)}
+    return {
+        key: list(value) if isinstance(value, tuple) else value
+        for key, value in values.items()
+        if value is not None
+    }
+
+
+def _as_stages(value: Any) -> tuple[Stage, ...]:
+    stages = as_items("stages", value)
+    if not stages:
+        raise InputError("A study needs at least one stage. In a file, start each with [[stage]].")
+    for stage in stages:
+        if not isinstance(stage, Stage):
+            raise InputError(f"Each entry of stages must be a bdtr.Stage, not {stage!r}.")
+    check_limit(len(stages), MAX_STAGES, "stages", where="The study", remedy="Merge some stages.")
+    check_limit(
+        sum(len(stage.covariates) for stage in stages),
+        MAX_COVARIATES,
+        "covariates over all stages",
+        where="The study",
+        remedy="Keep those that bear on treatment or outcome.",
+    )
+    return stages
+
+
+def _as_missing(value: Any) -> dict[str, tuple[Label, ...]]:
+    if not isinstance(value, Mapping):
+        raise InputError(
+            "missing must give the codes by column, as in missing = { lactate = [-999] }, "
+            f"not {value!r}."
+        )
+    return {
+        as_text("Each column of missing", name): tuple(
+            as_label(f"Each missing code of {name!r}", code)
+            for code in as_items(f"The missing codes of {name!r}", codes)
+        )
+        for name, codes in value.items()
+    }
