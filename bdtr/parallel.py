@@ -1,7 +1,6 @@
 """Run independent tasks in this process, on local processes, or on a Dask cluster."""
 
 import os
-import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, contextmanager
@@ -11,9 +10,9 @@ from typing import Any, TypeVar
 import joblib
 import scipy.linalg  # noqa: F401  # SciPy has its own BLAS, which can be limited only once loaded.
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from bdtr.errors import BdtrError, InputError
+from bdtr.progress import Progress
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -42,8 +41,7 @@ def run_tasks(
     """
     pending = list(tasks)
     finished = _start(function, pending, workers, scheduler)
-    bar = tqdm(total=len(pending), desc=description, disable=not progress, smoothing=0)
-    with closing(finished), bar:
+    with closing(finished), Progress(progress).bar(description, len(pending)) as bar:
         for item in finished:
             bar.update()
             yield item
@@ -115,7 +113,7 @@ def _on_dask(function: Callable[[Any], Any], tasks: Sequence[Any], address: str)
         from distributed import as_completed
 
         if not client.nthreads():
-            print(f"Waiting for a worker to join the Dask cluster at {address}.", file=sys.stderr)
+            Progress(True).say(f"Waiting for a worker to join the Dask cluster at {address}.")
         # The partial hides each task from Dask, which would look inside it for keys of its own.
         futures = as_completed(
             [

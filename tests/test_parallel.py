@@ -79,8 +79,9 @@ def test_no_tasks_give_no_results(back_end):
     assert list(run_tasks(abs, [], **back_end)) == []
 
 
-def test_progress_goes_to_standard_error(capsys):
-    list(run_tasks(abs, range(3), workers=1, description="Counting"))
+def test_progress_goes_to_standard_error(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    list(run_tasks(time.sleep, [0.2] * 3, workers=1, description="Counting"))
     printed = capsys.readouterr()
     assert printed.out == ""
     assert "Counting" in printed.err and "3/3" in printed.err

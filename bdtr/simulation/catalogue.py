@@ -26,18 +26,20 @@ _CLINIC = Presentation(
 _FLUIDS = Presentation({name: Arms(name, "liberal", "restrictive") for name in Sepsis.treatments})
 
 
-def _simulation_3(name: str, alpha: float) -> Scenario:
+def _simulation_3(alpha: float) -> Scenario:
+    # One name for each α, however it was spelt, since replicates are seeded and stored by name.
+    name = f"sim3:{alpha}"
     title = f"Simulation 3 of Sun, Fu and Su, α = {alpha:g} (simulated data)"
     return Scenario(name, Simulation2(alpha=alpha), _title=title)
 
 
 SCENARIOS = {
-    scenario.name: scenario
+    scenario.family: scenario
     for scenario in (
         Scenario("sim1", Simulation1()),
         Scenario("sim2", Simulation2()),
         Scenario("sim2-printed", Simulation2(x21_variance=1.0, intercept=-3.0)),
-        _simulation_3("sim3", 0.4),
+        _simulation_3(0.4),
         Scenario("monitoring", Monitoring()),
         Scenario("three-stage", ThreeStage()),
         Scenario("curved", Curved()),
@@ -57,7 +59,7 @@ def get_scenario(name: str) -> Scenario:
     family, _, parameter = str(name).partition(":")
     alpha = float(pd.to_numeric(parameter, errors="coerce"))
     if family == "sim3" and math.isfinite(alpha):
-        return _simulation_3(name, alpha)
+        return _simulation_3(alpha)
     raise InputError(
         f"There is no scenario {name!r}. Choose one of: {', '.join(SCENARIOS)}; "
         "or sim3 with another α, as in sim3:-0.2."

@@ -53,9 +53,14 @@ class Scenario:
     # In place of the study file's own title.
     _title: str | None = None
 
+    @property
+    def family(self) -> str:
+        """The name without its parameter: "sim3" for "sim3:-0.2"."""
+        return self.name.partition(":")[0]
+
     @cached_property
     def study(self) -> Study:
-        study = bdtr.Study.from_toml(model_path(self.name.partition(":")[0]))
+        study = bdtr.Study.from_toml(model_path(self.family))
         return study if self._title is None else replace(study, title=self._title)
 
     @property
@@ -72,6 +77,11 @@ class Scenario:
             offset, scale = self._presentation.units(variable)
             shown[stage] = offset + scale * cut
         return shown
+
+    @property
+    def direction(self) -> int:
+        """+1 if a larger outcome is better, −1 if a smaller one is."""
+        return self._design.direction
 
     def contrast(self, stage: int, frame: pd.DataFrame) -> Floats:
         """The true Q contrast: treated minus other, with the best treatments afterwards."""
@@ -90,7 +100,7 @@ class Scenario:
 
     def best_treatment(self, stage: int, frame: pd.DataFrame) -> pd.Series:
         """The label of the better arm; the treated one in a tie."""
-        best = np.where(self._design.direction * self.contrast(stage, frame) >= 0, 1, -1)
+        best = np.where(self.direction * self.contrast(stage, frame) >= 0, 1, -1)
         labels = self._presentation.show(self._design.treatments[stage - 1], best)
         return pd.Series(labels, index=frame.index)
 
