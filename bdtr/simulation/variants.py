@@ -1,0 +1,81 @@
+"""The rows of the simulation tables: a method with its options, formulas and view of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from bdtr.errors import InputError
+from bdtr.simulation.scenario import Scenario
+
+if TYPE_CHECKING:
+    from bdtr.study import Study
+
+# For each family of scenarios, the formula keys of each stage.
+Formulas = Mapping[str, Sequence[Mapping[str, str]]]
+
+
+def _paper_formulas(first: Mapping[str, str], second: Mapping[str, str]) -> Formulas:
+    return {"sim1": [first], **dict.fromkeys(("sim2", "sim2-printed", "sim3"), (first, second))}
+
+
+_CORRECT = _paper_formulas(
+    {"q_main": "I(x11**2) + x12", "q_contrast": "x12"},
+    {"q_main": "y1 + x12 + I(x21**2)", "q_contrast": "a1 + x22"},
+)
+_INCORRECT = _paper_formulas(
+    {"q_main": "x11", "q_contrast": "x12", "propensity": "x11 + x12"},
+    {"q_main": "x21", "q_contrast": "a1 + x22"},
+)
+
+
+@dataclass(frozen=True)
+class Variant:
+    method: str
+    options: Mapping[str, str] = field(default_factory=dict)
+    formulas: Formulas | None = None
+    # Fitted to the same patients with nothing missing: the paper's "All-" rows.
+    complete: bool = False
+    # Scored by `bdtr.evaluate` in place of a single fit.
+    held_out: bool = False
+
+    def study(self, scenario: Scenario) -> Study:
+        study = scenario.study
+        if self.formulas is None:
+            return study
+        if scenario.family not in self.formulas:
+            raise InputError(
+                f"The paper's formulas exist for {', '.join(self.formulas)}, not for "
+                f"{scenario.name!r}. Use the method {self.method!r}, with its default formulas."
+            )
+        for stage, formulas in enumerate(self.formulas[scenario.family], start=1):
+            study = study.with_stage(stage, **formulas)
+        return study
+
+
+_PAPER = {"surrogate": "paper"}
+_PAPER_ML = {**_PAPER, "nuisance": "ml"}
+_METHODS = ("bayes", "ee-acfbl", "cc-acfbl", "cfbl", "ee-ql", "cc-ql", "owl", "earl")
+
+# The suffixes are the paper's: (c)orrect, (i)ncorrect or (n)onparametric nuisance models.
+VARIANTS = {
+    **{method: Variant(method) for method in _METHODS},
+    "ee-acfbl-paper": Variant("ee-acfbl", _PAPER),
+    "all-acfbl": Variant("ee-acfbl", complete=True),
+    "cc-ql-i": Variant("cc-ql", formulas=_INCORRECT),
+    "ee-ql-i": Variant("ee-ql", formulas=_INCORRECT),
+    "ee-ql-c": Variant("ee-ql", formulas=_CORRECT),
+    "all-ql-i": Variant("cc-ql", formulas=_INCORRECT, complete=True),
+    "all-ql-c": Variant("cc-ql", formulas=_CORRECT, complete=True),
+    "owl-n": Variant("owl", _PAPER_ML),
+    "earl-ii": Variant("earl", {**_PAPER, "nuisance": "parametric"}, _INCORRECT),
+    "earl-nn": Variant("earl", _PAPER_ML),
+    "heldout": Variant("ee-acfbl", held_out=True),
+}
+
+
+def get_variant(name: str) -> Variant:
+    if name not in VARIANTS:
+        raise InputError(f"There is no method {name!r}. Choose from: {', '.join(VARIANTS)}.")
+    return VARIANTS[name]
