@@ -1,7 +1,9 @@
-"""Names for the array types used throughout."""
+"""Array types, and the small array routines that several parts share."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 # NumPy's stubs lose the dtype in most arithmetic, so the names document more than they check.
@@ -10,3 +12,70 @@ Mask = NDArray[Any]
 Indices = NDArray[Any]
 # Patient variables by name: numbers as they are, categories as codes, NaN where missing.
 Columns = dict[str, Floats]
+
+_BLOCK_ELEMENTS = 4_000_000
+
+
+def snap(values: Floats) -> Floats:
+    """Round standardised values to a fine grid.
+
+    A change of units alters the last bits, and NUTS amplifies them. After rounding, the same
+    cohort in other units gives the same draws.
+    """
+    return np.rint(values * 2.0**26) / 2.0**26
+
+
+def row_blocks(rows: int, width: int) -> Iterator[slice]:
+    """Slices of `rows` small enough that a block of this width stays near 32 MB."""
+    step = max(1, _BLOCK_ELEMENTS // max(1, width))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def spread_rows(rows: int, most: int) -> Indices:
+    """At most `most` evenly spaced row numbers: a subsample that needs no seed."""
+    return np.linspace(0, rows - 1, min(rows, most)).astype(int)
+
+
+def gram(design: Floats, weight: Floats) -> Floats:
+    """Xᵀ diag(weight) X for non-negative weights, without a full copy of X."""
+    total = np.zeros((design.shape[1],) * 2)
+    for block in row_blocks(*design.shape):
+        scaled = design[block] * np.sqrt(weight[block])[:, None]
+        total += scaled.T @ scaled
+    return total
+
+
+class GramBatch:
+    """Weighted Gram matrices of one design, for many weight vectors at once."""
+
+    def __init__(self, design: Floats) -> None:
+        self._design = design
+        rows, width = design.shape
+        self._upper = np.triu_indices(width)
+        # With the column products tabulated, a whole batch is one matrix product.
+        fits = rows * len(self._upper[0]) <= 2 * _BLOCK_ELEMENTS
+        self._products = design[:, self._upper[0]] * design[:, self._upper[1]] if fits else None
+
+    def __call__(self, weights: Floats) -> Floats:
+        """(batch, rows) weights to (batch, width, width) matrices."""
+        if self._products is None:
+            return np.stack([gram(self._design, weight) for weight in weights])
+        first, second = self._upper
+        grams = np.empty((len(weights), *(self._design.shape[1],) * 2))
+        grams[:, first, second] = grams[:, second, first] = weights @ self._products
+        return grams
+
+
+def effective_size(weight: Floats) -> float:
+    """Kish's effective sample size."""
+    return float(weight.sum() ** 2 / (weight @ weight))
+
+
+def ridge_coefficients(design: Floats, target: Floats, weight: Floats, ridge: float) -> Floats:
+    """Weighted least squares of a vector or matrix, with `ridge` added to the Gram diagonal."""
+    matrix = gram(design, weight) + ridge * np.eye(design.shape[1])
+    return np.linalg.solve(matrix, design.T @ (target.T * weight).T)
+
+
+def with_intercept(design: Floats) -> Floats:
+    return np.column_stack([np.ones(len(design)), design])

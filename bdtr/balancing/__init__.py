@@ -1,0 +1,1 @@
+"""Treatment weights: kernel balancing, and inverse propensities for the comparison methods."""

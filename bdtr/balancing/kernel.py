@@ -1,0 +1,54 @@
+"""Kernel balancing weights for a stage, with a data-driven penalty."""
+
+import numpy as np
+
+from bdtr.arrays import Floats, Mask
+from bdtr.balancing.solver import solve_arm
+from bdtr.kernels.tensor import eigenpairs, tensor_factor
+from bdtr.stages import StageData
+
+# λ1 bounds the squared kernel imbalance. These are multiples of a randomised trial's.
+_TIGHTENINGS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)
+
+
+def balancing_weights(stage: StageData, residual: Floats) -> Floats:
+    """One weight a patient, for their own arm.
+
+    `residual` (respondents,) is the part of the outcome that the weights must account for.
+    Balance starts at what randomisation would give. It is tightened while that lowers the
+    estimated squared error: the residual's signal times the imbalance, plus the weights' variance.
+    """
+    size = stage.size
+    vectors, values = eigenpairs(tensor_factor(stage.varying(), stage.columns, size))
+    totals = vectors.sum(axis=0)
+    kernel_variance = max(values @ (1 - totals**2 / size) / size, 1e-6)
+    weights = np.empty(size)
+    for arm in (stage.treatment > 0, stage.treatment < 0):
+        chance = kernel_variance * (1 / arm.sum() - 1 / size)
+        signal = _signal_to_noise(vectors, values, arm[: stage.respondents], residual)
+        least_error = np.inf
+        for tightening in _TIGHTENINGS:
+            weight = solve_arm(vectors, values, arm, chance * tightening)
+            imbalance = weight @ vectors[arm] - totals
+            bias = signal * (values[1:] @ imbalance[1:] ** 2)
+            if bias + weight @ weight >= least_error:
+                break
+            least_error, weights[arm] = bias + weight @ weight, weight
+            if bias < 0.02 * least_error:
+                break
+    return weights
+
+
+def _signal_to_noise(vectors: Floats, values: Floats, arm: Mask, residual: Floats) -> float:
+    """Kernel variance over noise variance in one arm's residuals, by marginal likelihood."""
+    features = vectors[: len(arm)][arm] * np.sqrt(values)
+    features -= features.mean(axis=0)
+    centred = residual[arm] - residual[arm].mean()
+    strengths, directions = np.linalg.eigh(features.T @ features)
+    projections = (centred @ features @ directions) ** 2
+    ratios = np.concatenate([[0], np.logspace(-2, 6, 33)])[:, None]
+    inflation = 1 + ratios * np.maximum(strengths, 0)
+    total = centred @ centred + 1e-12
+    left = np.maximum(total - (ratios * projections / inflation).sum(axis=1), 1e-6 * total)
+    deviance = (len(centred) - 1) * np.log(left) + np.log(inflation).sum(axis=1)
+    return float(ratios[np.argmin(deviance), 0])

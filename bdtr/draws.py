@@ -1,0 +1,43 @@
+"""The draw axis: its length, its chunks, and each draw's random numbers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from zlib import crc32
+
+import numpy as np
+
+from bdtr.arrays import Floats
+from bdtr.progress import QUIET, Progress
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A Bayesian fit has many draws; a point method has one, with every patient weighted 1."""
+
+    count: int
+    seed: int
+    progress: Progress = QUIET
+
+    def chunks(self, patients: int, label: str) -> Iterator[slice]:
+        """Slices of draws, so that no draws × patients array is held whole."""
+        # Small chunks stay in cache; large cohorts need wider ones to amortise reading the design.
+        step = max(1, min(max(32, 100_000 // patients), 3_000_000 // patients))
+        with self.progress.bar(label, self.count) as bar:
+            for start in range(0, self.count, step):
+                stop = min(start + step, self.count)
+                yield slice(start, stop)
+                bar.update(stop - start)
+
+    def generator(self, purpose: str, number: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, crc32(purpose.encode()), number])
+
+    def bootstrap(self, chunk: slice, patients: int) -> Floats:
+        """(draws, patients) Bayesian-bootstrap weights, with expectation one.
+
+        Later stages' patients lead the earlier stages', so each keeps one weight throughout.
+        """
+        weights = np.ones((chunk.stop - chunk.start, patients))
+        if self.count > 1:
+            for row, draw in zip(weights, range(chunk.start, chunk.stop), strict=True):
+                self.generator("bootstrap", draw).standard_exponential(out=row)
+        return weights

@@ -1,0 +1,1 @@
+"""Covariate encodings and the function bases built on them."""

@@ -1,0 +1,1 @@
+"""Q-functions, Q(h, a) = f(h) + a·c(h)."""

@@ -1,0 +1,1 @@
+"""Decision rules: their classes, the classifier that learns them, and their wording."""

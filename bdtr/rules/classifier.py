@@ -1,0 +1,77 @@
+"""The ACFBL classifier: a weighted logistic surrogate for the value, with a cross-validated penalty."""
+
+import numpy as np
+
+from bdtr.arrays import Floats, spread_rows
+from bdtr.draws import Draws
+from bdtr.logistic import LogisticSolver
+from bdtr.rules.classes import RuleClass, rule_class
+from bdtr.rules.rule import Rule, normalised_rule
+from bdtr.rules.scores import Scorer, Scores
+
+# λ of λ·mean(g²), with the mean |Δ| scaled to one. A large λ approaches least squares of Δ, which
+# is efficient when the contrast is linear; a small one attends to the boundary only.
+_PENALTIES = (1.0, 0.03, 0.003)
+# Of a spline's bends, in patients.
+_ROUGHNESS = (100.0, 10.0, 1.0, 0.1)
+_FOLDS = 5
+_TUNING_ROWS = 20_000
+import os
+
+KAPPA = float(os.environ.get("KAPPA", 0))
+if "LAM" in os.environ:
+    _PENALTIES = eval(os.environ["LAM"])
+
+
+def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
+    """One rule for each draw, from that draw's scores and bootstrap weights."""
+    stage, rules = scorer.stage, rule_class(scorer.stage)
+
+    def loss_weights(scores: Scores) -> tuple[Floats, Floats]:
+        if surrogate == "paper":
+            return scorer.paper_loss(scores)
+        return scores.gain, np.abs(scores.gain)
+
+    centre = scorer.centre
+    signed, mass = loss_weights(centre)
+    unit = max(float(mass.mean()), 1e-12)
+    # The Q contrast is far less noisy than Δ, so it judges the penalties where there is one.
+    gain = centre.contrast + KAPPA * (centre.gain - centre.contrast) if scorer.q else centre.gain
+    generator = draws.generator("folds", stage.number)
+    penalty = _choose_penalty(rules, signed[0] / unit, mass[0] / unit, gain[0], generator)
+
+    solve = LogisticSolver(rules.design)
+    coefficients = start = solve(signed / unit, mass / unit, penalty)
+    if draws.count > 1:
+        coefficients = np.empty((draws.count, rules.design.shape[1]))
+        for chunk in draws.chunks(stage.size, f"Stage {stage.number}: learning rules"):
+            signed, mass = loss_weights(scorer.at(chunk))
+            bootstrap = draws.bootstrap(chunk, stage.size) / unit
+            coefficients[chunk] = solve(signed * bootstrap, mass * bootstrap, penalty, start)
+    standard = normalised_rule(rules.basis, rules.design, coefficients)
+    return Rule(rules.basis, standard.draws @ rules.to_user)
+
+
+def _choose_penalty(
+    rules: RuleClass, signed: Floats, mass: Floats, gain: Floats, generator: np.random.Generator
+) -> Floats:
+    """The penalty matrix whose held-out decisions have the highest estimated value."""
+    size = len(signed)
+    metric = rules.design.T @ rules.design
+    candidates = [
+        # The loss has curvature 1/4 a patient; the other penalties keep pace with the total.
+        2 * level * metric + (0.25 + 2 * level) * (rules.steadying + rough * rules.roughness)
+        for rough in (_ROUGHNESS if rules.roughness.any() else (0.0,))
+        for level in _PENALTIES
+    ]
+    rows = spread_rows(size, _TUNING_ROWS)
+    design = rules.design[rows]
+    held_out = generator.permutation(len(rows)) % _FOLDS == np.arange(_FOLDS)[:, None]
+    share = (1 - 1 / _FOLDS) * len(rows) / size
+    solve = LogisticSolver(design)
+    values = []
+    for candidate in candidates:
+        fitted = solve(signed[rows] * ~held_out, mass[rows] * ~held_out, candidate * share)
+        values.append((((fitted @ design.T >= 0) & held_out) @ gain[rows]).sum())
+    # The first of ties is the most heavily penalised.
+    return candidates[int(np.argmax(np.round(values, 9)))]
