@@ -112,6 +112,15 @@ class Fit:
         banked = banked_outcome(self.study, stage + 1, columns, size)
         return banked + following.q.predict(columns, choice)
 
+    def predictive(self) -> "xr.DataTree":
+        """`idata` plus the groups for ArviZ's predictive checks and LOO of the final Q-function.
+
+        They cover at most 2,000 patients, evenly spread over the outcome.
+        """
+        from bdtr.analysis.predictive import predictive
+
+        return predictive(self._state, self._cohort, self._patients.stages[-1].response_weight)
+
     def save(self, path: str | PathLike[str], *, patient_data: bool = True) -> None:
         """Write one netCDF file, atomically. With `patient_data=False` it holds no patient's row."""
         write_state(self._state if patient_data else replace(self._state, patients=None), path)

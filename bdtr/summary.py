@@ -76,8 +76,7 @@ class Summary:
             "patients": state.stages[0].flow.entered,
             "stages": [self._stage(stage) for stage in state.stages],
             "sampler": asdict(state.convergence) if state.convergence else None,
-            "warnings": [_notice(n) for n in state.notices if n.is_warning],
-            "notes": [_notice(n) for n in state.notices if not n.is_warning],
+            **notice_dicts(state.notices),
             "settings": asdict(state.settings),
             "study": state.study.to_dict(),
             "versions": dict(state.versions),
@@ -210,8 +209,11 @@ class Summary:
             yield "" if stage.response_weights else "Weights", f"treatment: effective sizes {sizes}"
 
 
-def _notice(notice: Notice) -> dict[str, Any]:
-    return {key: value for key, value in asdict(notice).items() if key != "is_warning"}
+def notice_dicts(notices: tuple[Notice, ...]) -> dict[str, list[dict[str, Any]]]:
+    found: dict[str, list[dict[str, Any]]] = {"warnings": [], "notes": []}
+    for entry in map(asdict, notices):
+        found["warnings" if entry.pop("is_warning") else "notes"].append(entry)
+    return found
 
 
 def stage_heading(number: int, treatment: Variable) -> str:

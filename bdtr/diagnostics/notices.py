@@ -19,8 +19,12 @@ def fit_notices(state: State) -> Iterator[Notice]:
     if state.convergence:
         yield from _sampler_notices(state.convergence)
     for stage in state.stages:
-        yield from _missingness_notices(stage)
-        yield from _treatment_notices(stage)
+        yield from stage_notices(stage)
+
+
+def stage_notices(stage: StageResult) -> Iterator[Notice]:
+    yield from _missingness_notices(stage)
+    yield from _treatment_notices(stage)
 
 
 def _sampler_notices(found: Convergence) -> Iterator[Notice]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from bdtr.arrays import Floats
+from bdtr.arrays import Floats, with_intercept
 from bdtr.missingness.gmm import EstimatingEquation
 from bdtr.missingness.profile import softmax
 from bdtr.settings import Priors
@@ -85,4 +85,33 @@ def quasi_posterior(
         target=functions[seen:].sum(axis=0),
         eta_size=problem.eta.shape[1],
         gamma_scale=priors.gamma_scale,
+    )
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """How a sum of terms, each proportional to a respondent's 1/π, moves with the estimate of θ."""
+
+    # (respondents, size) gradient of log(1/π); (patients, q) terms of the whitened moments.
+    slope: Floats
+    scores: Floats
+    jacobian: Floats
+    prior_sd: Floats
+
+    def influence(self, terms: Floats) -> tuple[Floats, Floats]:
+        """The error that each patient, and each prior, adds through θ."""
+        precision = self.jacobian.T @ self.jacobian + np.diag(self.prior_sd**-2.0)
+        lever = np.linalg.solve(precision, terms @ self.slope)
+        return -self.scores @ (self.jacobian @ lever), lever / self.prior_sd
+
+
+def linearise(equation: EstimatingEquation, outcome: Floats, priors: Priors) -> Linearised:
+    model, odds = quasi_posterior(equation, outcome, priors), equation.odds
+    functions = whitened_functions(equation)
+    design = with_intercept(model.design - np.average(model.design, axis=0, weights=odds))
+    return Linearised(
+        slope=design * (odds / (1 + odds))[:, None],
+        scores=functions * equation.problem.residual(odds)[:, None],
+        jacobian=(functions[: len(odds)] * odds[:, None]).T @ design,
+        prior_sd=model.prior_sd(),
     )

@@ -95,7 +95,8 @@ class Evidence:
         )
         return found.x * stretch
 
-    def penalty(self, log_scale: Floats) -> Floats:
-        """Ridge penalty of each coefficient: the noise variance over its prior variance."""
-        scale = np.append(np.exp(log_scale[:-1]), FIXED_SCALE)
-        return (np.exp(log_scale[-1]) / scale[self.term]) ** 2
+
+def ridge_penalty(log_scale: Floats, term: Indices) -> Floats:
+    """Of each coefficient: the noise variance over its prior variance."""
+    scale = np.append(np.exp(log_scale[:-1]), FIXED_SCALE)
+    return (np.exp(log_scale[-1]) / scale[term]) ** 2

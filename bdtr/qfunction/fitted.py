@@ -1,6 +1,8 @@
 """Fitted Q-functions: on a stage's own patients, and as plain data for new ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from bdtr.arrays import Columns, Floats
 from bdtr.kernels.anova import AnovaBasis
@@ -47,6 +49,8 @@ class FittedQ:
     coefficients: Floats
     bases: tuple[AnovaBasis, AnovaBasis] | tuple[PlainBasis, PlainBasis] | None = None
     scales: ScalePosterior | None = None
+    # (width,) ridge penalty at the scales' mode; empty for a Q-function that is no GP.
+    penalty: Floats = field(default_factory=lambda: np.zeros(0))
 
     def predict(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Q at the treatment received, and the contrast, for (…, width) coefficients."""

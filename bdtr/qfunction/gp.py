@@ -8,6 +8,7 @@ from scipy.linalg.lapack import dposv
 from bdtr.arrays import Floats, GramBatch
 from bdtr.draws import Draws
 from bdtr.parts import Known, PerDraw
+from bdtr.qfunction.evidence import ridge_penalty
 from bdtr.qfunction.fitted import FittedQ, ScalePosterior
 from bdtr.qfunction.regression import Regression, likelihood_weights, sufficient_totals
 from bdtr.sampling import Sampler
@@ -38,6 +39,7 @@ def _fitted(regression: Regression, coefficients: Floats, scales: ScalePosterior
         coefficients=regression.inner_coefficients(coefficients),
         bases=(basis.main, basis.effect),
         scales=scales,
+        penalty=regression.penalty,
     )
 
 
@@ -75,7 +77,7 @@ def draw_coefficients(
                 own = replace(evidence, gram=matrices[index], cross=crosses[index], totals=totals)
                 shift = spread @ (own.log_posterior(anchor)[1] - anchor_gradient)
                 log_scale = log_scale + np.clip(shift, -reach, reach)
-            penalty = evidence.penalty(log_scale)
+            penalty = ridge_penalty(log_scale, evidence.term)
             prior = np.exp(log_scale[-1]) * np.sqrt(penalty) * generator.normal(size=len(penalty))
             right = crosses[index] + jitters[index] + prior
             coefficients[draw] = dposv(matrices[index] + np.diag(penalty), right)[1]

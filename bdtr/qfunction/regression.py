@@ -7,7 +7,7 @@ import numpy as np
 
 from bdtr.arrays import Floats, gram, row_blocks
 from bdtr.kernels.anova import AnovaBasis, Term
-from bdtr.qfunction.evidence import Evidence
+from bdtr.qfunction.evidence import Evidence, ridge_penalty
 from bdtr.settings import Priors
 from bdtr.stages import StageData
 
@@ -90,7 +90,7 @@ class Regression:
             prior_sd=np.array([priors.spread] * len(medians) + [1.5]),
         )
         self.log_scale = self.evidence.mode()
-        self.penalty = self.evidence.penalty(self.log_scale)
+        self.penalty = ridge_penalty(self.log_scale, self.evidence.term)
         self.inverse = np.linalg.inv(self.evidence.gram + np.diag(self.penalty))
         self.coefficients = self.inverse @ self.evidence.cross
         self.residual = self.target - self.seen @ self.coefficients

@@ -1,0 +1,1 @@
+"""Examining regimes: comparison, held-out value, sensitivity and predictive checks."""

@@ -1,0 +1,129 @@
+"""`bdtr.compare`: several fits of one study, side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+
+from bdtr.errors import InputError
+from bdtr.result import Fit
+from bdtr.summary import format_entry, labelled
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """Tidy tables. Limits are empty for a point method without a bootstrap."""
+
+    # stage, fit, rule, treated_share
+    rules: pd.DataFrame
+    # stage, fit, estimate, low, high, patients
+    values: pd.DataFrame
+    # stage, fit, term, estimator (posterior, ee or fixed), estimate, low, high
+    gamma: pd.DataFrame
+    # stage, first, second, agreement, patients (those to whom both give a treatment)
+    agreement: pd.DataFrame
+
+    def to_dict(self) -> dict[str, list[dict[str, Any]]]:
+        return {name: records(table) for name, table in vars(self).items()}
+
+    def __repr__(self) -> str:
+        tables, lines = self.to_dict(), []
+        for stage in self.rules["stage"].unique():
+            rows = {
+                name: [r for r in table if r["stage"] == stage] for name, table in tables.items()
+            }
+            groups = {
+                "Rule": [f"{r['fit']}: {r['rule']}" for r in rows["rules"]],
+                "Value": [f"{r['fit']}: {format_entry(r)}" for r in rows["values"]],
+                "γ": [
+                    f"{r['fit']} ({r['estimator']}, {r['term']}): {format_entry(r)}"
+                    for r in rows["gamma"]
+                ],
+                "Agreement": [
+                    f"{r['first']} and {r['second']} choose alike for {r['agreement']:.1%} of "
+                    f"{r['patients']} patients"
+                    for r in rows["agreement"]
+                    if r["patients"]
+                ],
+            }
+            lines.append(f"Stage {stage}")
+            for label, texts in groups.items():
+                lines += [
+                    labelled("" if index else label, text) for index, text in enumerate(texts)
+                ]
+        return "\n".join(lines)
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows as JSON-ready dicts, with None for an empty cell."""
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def compare(fits: Sequence[Fit] | Mapping[str, Fit], data: pd.DataFrame) -> Comparison:
+    """Rules, γ and values of `fits`, and how often they choose alike for the patients in `data`.
+
+    Fits are named by their method, or by the keys of a dict.
+    """
+    named = _named(fits)
+    rules, values, gamma, agreement = [], [], [], []
+    summaries = {name: fit.summary().to_dict()["stages"] for name, fit in named.items()}
+    for number in range(1, len(next(iter(summaries.values()))) + 1):
+        for name, stages in summaries.items():
+            stage, key = stages[number - 1], {"stage": number, "fit": name}
+            rules.append(key | {"rule": stage["rule"], "treated_share": stage["treated_share"]})
+            values.append(key | stage["value"] | {"patients": stage["flow"]["analysed"]})
+            gamma += [key | row for row in gamma_rows(stage["gamma"])]
+        choices = {
+            name: fit.decide(data, number).reset_index(drop=True) for name, fit in named.items()
+        }
+        for first, second in combinations(named, 2):
+            alike = (choices[first] == choices[second]).dropna().astype(float)
+            agreement.append((number, first, second, alike.mean(), len(alike)))
+    limits = {"estimate": float, "low": float, "high": float}
+    return Comparison(
+        rules=pd.DataFrame(rules),
+        values=pd.DataFrame(values).astype(limits),
+        gamma=pd.DataFrame(gamma, columns=["stage", "fit", "term", "estimator", *limits]).astype(
+            limits
+        ),
+        agreement=pd.DataFrame(
+            agreement, columns=["stage", "first", "second", "agreement", "patients"]
+        ),
+    )
+
+
+def gamma_rows(gamma: dict[str, Any] | None) -> list[dict[str, Any]]:
+    """A fit's own γ from its summary: the posterior, or else the EE estimate or the fixed value."""
+    for estimator in ("posterior", "ee", "fixed"):
+        if terms := (gamma or {}).get(estimator):
+            return [
+                {"term": term, "estimator": estimator}
+                | ({"estimate": entry} if estimator == "fixed" else entry)
+                for term, entry in terms.items()
+            ]
+    return []
+
+
+def _named(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
+    given = (
+        list(fits.values() if isinstance(fits, Mapping) else fits)
+        if not isinstance(fits, Fit)
+        else []
+    )
+    if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
+        raise InputError("compare needs a list or a dict of at least two fits.")
+    arms = [
+        [set(fit._state.variables[stage.treatment].levels or ()) for stage in fit.study.stages]
+        for fit in given
+    ]
+    if any(other != arms[0] for other in arms):
+        raise InputError("The fits must have the same stages and the same treatment labels.")
+    if isinstance(fits, Mapping):
+        return {str(name): fit for name, fit in fits.items()}
+    methods = [fit.method for fit in given]
+    return {
+        fit.method if methods.count(fit.method) == 1 else f"{fit.method} #{index}": fit
+        for index, fit in enumerate(given, 1)
+    }

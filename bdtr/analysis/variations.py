@@ -1,0 +1,58 @@
+"""The alternative studies that a sensitivity analysis fits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bdtr.data import Cohort
+from bdtr.missingness.tilt import tilt_terms
+from bdtr.result import Fit
+from bdtr.study import Study
+
+_GRID_POINTS = 13
+# In log-odds of being missing for each sd of the pseudo-outcome.
+_GRID_REACH = 3.0
+
+
+def default_grid(fit: Fit, number: int, centre: float) -> list[float]:
+    """Values of γ on both sides of the fit's own, always reaching zero (missing at random)."""
+    outcome = fit._patients.stages[number - 1].pseudo_outcome
+    first_term = tilt_terms(fit.study.stages[number - 1].tilt[:1], outcome, np.abs(outcome).min())
+    reach = _GRID_REACH / first_term.std()
+    grid = np.linspace(min(centre - reach, 0), max(centre + reach, 0), _GRID_POINTS)
+    decimals = 1 - int(np.floor(np.log10(grid[1] - grid[0])))
+    return np.union1d(np.round(grid, decimals) + 0.0, [0.0]).tolist()
+
+
+def without_incomplete_covariates(cohort: Cohort) -> tuple[Study, list[str]]:
+    """The study less each covariate that is missing for someone treated at its stage."""
+    study = cohort.study
+    left_out = [
+        name
+        for stage in study.stages
+        for name in stage.covariates
+        if np.isnan(cohort.columns[name][~np.isnan(cohort.columns[stage.treatment])]).any()
+    ]
+
+    def kept(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(name for name in names if name not in left_out)
+
+    def formula(text: str | None) -> str | None:
+        return None if text is None or any(name in text for name in left_out) else text
+
+    stages = tuple(
+        replace(
+            stage,
+            covariates=kept(stage.covariates),
+            rule=None if stage.rule is None else kept(stage.rule),
+            instruments=kept(stage.instruments),
+            q_main=formula(stage.q_main),
+            q_contrast=formula(stage.q_contrast),
+            propensity=formula(stage.propensity),
+        )
+        for stage in study.stages
+    )
+    missing = {name: codes for name, codes in study.missing.items() if name not in left_out}
+    return replace(
+        study, stages=stages, categorical=kept(study.categorical), missing=missing
+    ), left_out
