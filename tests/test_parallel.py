@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_info
 from bdtr import parallel
 from bdtr.errors import BdtrError, InputError
 from bdtr.parallel import run_tasks
+from bdtr.simulation.replicate import replicate
+from bdtr.simulation.store import Cell, Settings
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +79,16 @@ def test_an_error_in_a_task_keeps_its_type_and_message(back_end):
 
 def test_no_tasks_give_no_results(back_end):
     assert list(run_tasks(abs, [], **back_end)) == []
+
+
+def test_replicates_do_not_depend_on_the_back_end(cluster_address, tmp_path):
+    cells = [Cell("monitoring", method, 200) for method in ("ee-acfbl", "ee-ql")]
+    runs = []
+    for name, where in enumerate([{"workers": 1}, {"workers": 2}, {"scheduler": cluster_address}]):
+        records = replicate(cells, tmp_path / str(name), replicates=3, settings=Settings(), **where)
+        runs.append([record.scores for record in records])
+    assert len(runs[0]) == 6 and all(runs[0])
+    assert runs[0] == runs[1] == runs[2]
 
 
 def test_progress_goes_to_standard_error(capsys, monkeypatch):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def _interval(name: str, estimate: float, low: float, high: float, truth: float)
 def _ee_gamma(scenario: Scenario, fit: Fit) -> Scores:
     scores: Scores = {}
     for stage, truth in scenario.gamma.items():
-        found = fit.stages[stage - 1].gamma_ee
+        found = fit.gamma_ee(stage)
         if found is not None:
             gamma, margin = found.estimate[0], _NORMAL_95 * found.standard_error[0]
             scores |= _interval(f"gamma_ee_{stage}", gamma, gamma - margin, gamma + margin, truth)
@@ -130,5 +131,4 @@ def _effects(scenario: Scenario, fit: Fit, seed: int) -> Scores:
 def _convergence(fit: Fit) -> Scores:
     if fit.convergence is None:
         return {}
-    names = ("divergences", "max_rhat", "min_ess")
-    return {name: float(getattr(fit.convergence, name)) for name in names}
+    return {name: float(x) for name, x in asdict(fit.convergence).items() if x is not None}

@@ -20,9 +20,10 @@ def _paper_formulas(first: Mapping[str, str], second: Mapping[str, str]) -> Form
     return {"sim1": [first], **dict.fromkeys(("sim2", "sim2-printed", "sim3"), (first, second))}
 
 
+# At stage 2 a formula models y2 alone: the fit adds y1, which is known by then.
 _CORRECT = _paper_formulas(
     {"q_main": "I(x11**2) + x12", "q_contrast": "x12"},
-    {"q_main": "y1 + x12 + I(x21**2)", "q_contrast": "a1 + x22"},
+    {"q_main": "x12 + I(x21**2)", "q_contrast": "a1 + x22"},
 )
 _INCORRECT = _paper_formulas(
     {"q_main": "x11", "q_contrast": "x12", "propensity": "x11 + x12"},

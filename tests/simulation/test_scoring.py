@@ -11,6 +11,7 @@ import xarray as xr
 from bdtr.errors import Notice
 from bdtr.simulation import get_scenario
 from bdtr.simulation.scoring import score_evaluation, score_fit
+from bdtr.state import Convergence
 
 MONITORING = get_scenario("monitoring")
 
@@ -35,9 +36,9 @@ def made_up_fit():
         pseudo_outcome=lambda frame, stage: MONITORING.pseudo_outcome(stage, frame) + 0.5,
         threshold={1: interval(0.1, -0.1, 0.4), 2: None}.get,
         idata=SimpleNamespace(posterior=xr.Dataset({k: ("draw", v) for k, v in draws.items()})),
-        stages=[SimpleNamespace(gamma_ee=gamma_ee)],
+        gamma_ee={1: gamma_ee}.get,
         notices=[Notice("heavy_weights", "", stage=1)],
-        convergence=SimpleNamespace(divergences=2, max_rhat=1.01, min_ess=500),
+        convergence=Convergence(divergences=2, max_rhat=1.01, min_ess=500),
     )
 
 
