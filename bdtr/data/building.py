@@ -1,5 +1,7 @@
 """Validating a table against a study."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -13,14 +15,19 @@ from bdtr.data.encoding import (
     encode_treatment,
 )
 from bdtr.data.long_format import widen
-from bdtr.data.table import Table, describe_rows, number_patients
+from bdtr.data.table import NO_ROWS, Table, describe_rows, number_patients
 from bdtr.errors import InputError
 from bdtr.limits import MAX_PATIENTS, check_limit
 from bdtr.study import Study
 from bdtr.study.names import counted
 from bdtr.study.roles import column_stages, is_categorical, missing_codes, outcome_columns
 
-_COMBINE = {"sum": np.sum, "mean": np.mean, "max": np.max, "min": np.min}
+_COMBINE: dict[str, Callable[..., Floats]] = {
+    "sum": np.sum,
+    "mean": np.mean,
+    "max": np.max,
+    "min": np.min,
+}
 
 
 def build_cohort(data: pd.DataFrame, study: Study) -> Cohort:
@@ -33,7 +40,7 @@ def build_cohort(data: pd.DataFrame, study: Study) -> Cohort:
     )
     cells = {name: table.require(name, f"stage {number}") for name, number in stages.items()}
     if len(wide) == 0:
-        raise InputError("The table has no rows. Check the export, or the filter that made it.")
+        raise InputError(NO_ROWS)
     ids = _unique_ids(table, study.id) if study.id else None
     encoded = {
         name: _encode(RawColumn(name, number, cells[name], missing_codes(study, name), ids), study)
@@ -76,7 +83,7 @@ def _final_outcome(study: Study, columns: Columns) -> Floats:
     parts = [columns[name] for name in outcome_columns(study)]
     if study.combine == "last":
         return parts[-1].copy()
-    return _COMBINE[study.combine](parts, axis=0)  # type: ignore[operator]
+    return _COMBINE[study.combine](parts, axis=0)
 
 
 def _check_log_tilt(study: Study, outcome: Floats) -> None:

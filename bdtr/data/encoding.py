@@ -18,8 +18,11 @@ from bdtr.study.names import counted, listing, suggestion
 
 # More distinct numbers than a set of codes mixed with words would have.
 MANY_NUMBERS = 10
-# Text that reports a measurement: <0.1, 120/80, 1,5 or 12%. A band such as 18-25 is a category.
-_MEASUREMENT = re.compile(r"[<>≤≥~=]* ?[-+]?[0-9.,]+( ?/ ?[0-9.,]+| ?%)?")
+# Text that reports a measurement: <0.1, 120/80, 1,5, $12, 12 mg or a date. 18-25 is a category.
+_MEASUREMENT = re.compile(
+    r"[<>≤≥~=$€£¥]* ?[-+]?[0-9.,]+( ?/ ?[0-9.,]+| ?[%€]| \S+|[kmµ]?g|[cm]m|m[lL])?"
+    r"|[0-9]+([-/.][0-9]+){2}([ T].+)?"
+)
 
 
 @dataclass(frozen=True)
@@ -149,14 +152,14 @@ def _is_meant_numeric(labelled: Labelled) -> bool:
         return True
     texts = [label for label in labelled.labels if isinstance(label, str)]
     measurements = sum(bool(_MEASUREMENT.fullmatch(text)) for text in texts)
-    return measurements > MANY_NUMBERS or (is_number.any() and measurements == len(texts))
+    return measurements > MANY_NUMBERS or (bool(is_number.any()) and measurements == len(texts))
 
 
 def _text_fault(column: RawColumn, labelled: Labelled, other_remedy: str) -> InputError:
     is_text = labelled.per_row((isinstance(label, str) for label in labelled.labels), False, bool)
     texts = [label for label in labelled.labels if isinstance(label, str)]
     has_commas = any(re.fullmatch(r"[-+]?[0-9.]*,[0-9.,]+", text) for text in texts[:100])
-    commas = " If its commas are decimal marks or group thousands, say so with the decimal option."
+    commas = " If commas are decimal marks, read the file with the decimal option set to ','."
     return column.fault(
         f"should be numeric, but has text in {counted(int(is_text.sum()), 'cell')}: "
         f"{column.rows(is_text)}. Replace each by a number, or declare it under missing"

@@ -15,9 +15,8 @@ from bdtr.study.names import fold
 MISSING_MARKERS = frozenset(
     ["", "na", "n/a", "nan", "null", "#n/a", ".", "<na>", *(f".{c}" for c in ascii_lowercase)]
 )
-NUMBER_PATTERN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 
-_NUMBER = re.compile(NUMBER_PATTERN)
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _TRUTHS = {"true": True, "false": False}
 _INACTIVE = re.compile(
     r"(control|ctrl|placebo|sham|none|no|n|not|non|off|without|untreated|unexposed|usual|standard"

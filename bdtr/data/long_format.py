@@ -11,7 +11,7 @@ from bdtr.arrays import Indices
 from bdtr.data.cells import Labelled, holds_numbers, read_labels, read_numbers
 from bdtr.data.cohort import Variable
 from bdtr.data.labels import label_key, read_label
-from bdtr.data.table import Table, absent_column, describe_rows, find_name, number_patients
+from bdtr.data.table import NO_ROWS, Table, absent_column, describe_rows, find_name, number_patients
 from bdtr.errors import InputError
 from bdtr.limits import MAX_PATIENTS, MAX_STAGES, check_limit
 from bdtr.study import Label, Study
@@ -48,6 +48,8 @@ def widen(data: pd.DataFrame, study: Study) -> tuple[pd.DataFrame, dict[str, Lab
     if not is_long(data, study):
         return data, {}
     rows = _LongRows.read(data, study)
+    if len(data) == 0:
+        raise InputError(NO_ROWS)
     order = _stage_order(rows)
     staged = {
         f"{header.strip()}_{k}": (place, value)
@@ -66,6 +68,7 @@ def widen(data: pd.DataFrame, study: Study) -> tuple[pd.DataFrame, dict[str, Lab
         else:
             source, stage_values[name] = staged[headers[place]]
             columns[name] = rows.at_stage(rows.table.at(source), stage_values[name])
+    _check_suffixes(stage_values, order, study)
     return rows.frame(columns), stage_values
 
 
@@ -144,7 +147,7 @@ class _LongRows:
         return _take(series, chosen)
 
     def frame(self, columns: dict[str, pd.Series]) -> pd.DataFrame:
-        return pd.DataFrame({self.study.id: _take(self.ids, self.first_rows), **columns})
+        return pd.DataFrame({str(self.study.id): _take(self.ids, self.first_rows), **columns})
 
     def _row_of_patient(self, rows: Indices) -> Indices:
         chosen = np.full(len(self.first_rows), -1)
@@ -155,6 +158,19 @@ class _LongRows:
 def _take(series: pd.Series, rows: Indices) -> pd.Series:
     """The cells of these rows; row −1 gives a missing cell."""
     return series.reindex(rows).reset_index(drop=True)
+
+
+def _check_suffixes(stage_values: dict[str, Label], order: list[Label], study: Study) -> None:
+    """With stages 0, 1 and 2, the names x_1 and x_2 could mean the first two or the last two."""
+    suffixes = {name: int(name.rpartition("_")[2]) for name in stage_values}
+    shifted = [name for name in suffixes if suffixes[name] != stage_values[name]]
+    if shifted and all(suffix in order for suffix in suffixes.values()):
+        name = shifted[0]
+        raise InputError(
+            f"Column {study.stage_column!r} has the stages {listing(order)}, so {name!r} could be "
+            f"the value at stage {stage_values[name]!r}, counting from the first, or at stage "
+            f"{suffixes[name]}. Number the stages 1, 2, … in the table."
+        )
 
 
 def _stage_order(rows: _LongRows) -> list[Label]:

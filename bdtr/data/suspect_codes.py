@@ -1,6 +1,7 @@
 """Values that look like missing codes which the study does not declare."""
 
 import json
+import re
 
 import numpy as np
 
@@ -14,15 +15,15 @@ _LONG_CODES = {int("9" * (width - 1) + last) for width in range(2, 9) for last i
     int(digit * width) for width in range(2, 7) for digit in "78"
 }
 _POSITIVE_CODES = {7, 8, 9, 99.9, 99.99, 999.9, 999.99, 9999.9, *_LONG_CODES}
-NUMBER_CODES = frozenset({-1, *_POSITIVE_CODES, *(-code for code in _POSITIVE_CODES)})
-TEXT_CODES = frozenset(
-    ["?", "-", "--", "–", "—", "..", "unknown", "unk", "missing", "n.a.", "nd", "nk", "not done", "not known", "not recorded", "not available", "refused", "#value!", "#div/0!", "#null!", "#ref!", "#num!"]
+_NUMBER_CODES = frozenset({-1, *_POSITIVE_CODES, *(-code for code in _POSITIVE_CODES)})
+_TEXT_CODE = re.compile(
+    r"[-–—?.]+|unknown|unk|missing|refused|n\.a\.|n[dk]|not (done|known|recorded|available)|#.+!"
 )
 
 
 def number_notices(name: str, stage: int, values: Floats) -> list[Notice]:
     """A customary code is suspect if it lies at an end of the column and apart from the rest."""
-    if NUMBER_CODES.isdisjoint([np.fmin.reduce(values), np.fmax.reduce(values)]):
+    if _NUMBER_CODES.isdisjoint([np.fmin.reduce(values), np.fmax.reduce(values)]):
         return []
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     low = _codes_at_end(-distinct[::-1], counts[::-1], sign=-1)
@@ -47,7 +48,7 @@ def label_notices(name: str, stage: int, labelled: Labelled) -> list[Notice]:
         for spellings in labelled.merged
     ]
     counts = dict(zip(labelled.labels, labelled.counts().tolist(), strict=True))
-    if codes := [label for label in counts if fold(str(label)) in TEXT_CODES]:
+    if codes := [label for label in counts if _TEXT_CODE.fullmatch(fold(str(label)))]:
         notices.append(_notice(name, stage, codes, sum(counts[code] for code in codes)))
     return notices
 
@@ -57,7 +58,7 @@ def _codes_at_end(ascending: Floats, counts: Indices, *, sign: int) -> int:
     suspect = 0
     for length in range(1, len(ascending) - 1):
         code, rest = ascending[-length], ascending[:-length]
-        if sign * code not in NUMBER_CODES or code < 0:
+        if sign * code not in _NUMBER_CODES or code < 0:
             break
         gap, spread = code - rest[-1], rest[-1] - rest[0]
         is_far = gap >= max(3, spread if code < 10 else spread / 2)

@@ -12,6 +12,7 @@ from bdtr.errors import InputError
 from bdtr.study.names import fold, listing, suggestion
 
 ROWS_SHOWN = 5
+NO_ROWS = "The table has no rows. Check the export, or the filter that made it."
 
 
 def find_name(name: str, headers: Sequence[str], taken: Iterable[str] = ()) -> int | None:
@@ -93,6 +94,6 @@ def number_patients(ids: pd.Series, name: str) -> Indices:
     if (patients < 0).any():
         raise InputError(
             f"The id {name!r} is missing in {describe_rows(patients < 0, None, None)}. Give each "
-            "patient an id, and remove totals or footnotes below the table."
+            "patient an id, and remove any row of units, totals or footnotes."
         )
     return patients

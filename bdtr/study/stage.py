@@ -48,7 +48,7 @@ class Stage:
 
     def __post_init__(self) -> None:
         tilt = _as_tilt(self.tilt)
-        normalised = {
+        normalised: dict[str, Any] = {
             "covariates": as_names("covariates", self.covariates),
             "treatment": as_text("treatment", self.treatment),
             "treated": None if self.treated is None else as_label("treated", self.treated),

@@ -52,7 +52,7 @@ class Study:
     title: str | None = None
 
     def __post_init__(self) -> None:
-        normalised = {
+        normalised: dict[str, Any] = {
             "stages": _as_stages(self.stages),
             "goal": as_choice("goal", self.goal, GOALS),
             "combine": as_choice("combine", self.combine, COMBINATIONS),

@@ -1,0 +1,103 @@
+"""From columns of text to a typed DataFrame."""
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bdtr.data.labels import MISSING_MARKERS
+from bdtr.data.long_format import MAX_STAGE_VALUES
+from bdtr.errors import InputError
+from bdtr.limits import MAX_PATIENTS, check_limit
+from bdtr.reading.layout import Row, patient_rows
+from bdtr.reading.numbers import NumberColumn, decimal_mark
+from bdtr.reading.options import Options
+
+# Digits that a number would not give back: 007, 12E3, or more than a float can hold.
+_IDENTIFIER = r"^(0[0-9]|[0-9]+[eE][0-9]+$|[0-9]{16,}$)"
+
+
+def build_frame(
+    header: Row, columns: list[pa.ChunkedArray], options: Options, delimiter: str | None
+) -> pd.DataFrame:
+    """`delimiter` is None for a workbook."""
+    columns = patient_rows([pc.utf8_trim_whitespace(column) for column in columns])
+    is_wide = options.study is not None and options.study.stage_column is None
+    most_rows = MAX_PATIENTS * (1 if is_wide else MAX_STAGE_VALUES)
+    check_limit(len(columns[0]), most_rows, "rows", where="It", remedy="Fit a random sample.")
+    names, columns = _named(header, [_without_markers(column) for column in columns])
+    free = [place for place, name in enumerate(names) if not options.keeps_text(name)]
+    typed = _typed([names[p] for p in free], [columns[p] for p in free], options, delimiter)
+    for place, column in zip(free, typed, strict=True):
+        columns[place] = column
+    # Numbered at first, because two columns may have the same name.
+    table = pa.table(columns, names=[str(place) for place in range(len(names))])
+    frame = table.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get)
+    return frame.set_axis(names, axis="columns")
+
+
+def _without_markers(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    is_missing = pc.is_in(pc.ascii_lower(cells), pa.array(sorted(MISSING_MARKERS)))
+    return pc.if_else(is_missing, None, cells) if pc.any(is_missing).as_py() else cells
+
+
+def _named(header: Row, columns: list[pa.ChunkedArray]) -> tuple[Row, list[pa.ChunkedArray]]:
+    """Without the columns that have no name and are empty, or are R's or pandas' row names."""
+    names, kept = [], []
+    for place, (cell, column) in enumerate(zip(header, columns, strict=True)):
+        name = cell.strip()
+        if not name and column.null_count == len(column):
+            continue
+        if not name and place == 0 and pc.count_distinct(column).as_py() == len(column):
+            continue
+        names.append(name or f"column {place + 1}")
+        kept.append(column)
+    return names, kept
+
+
+def _typed(
+    names: Row, columns: list[pa.ChunkedArray], options: Options, delimiter: str | None
+) -> list[pa.ChunkedArray]:
+    typed = [_as_numbers(column) for column in columns]
+    unread = [place for place, numbers in enumerate(typed) if numbers is None]
+    # Pattern matching is slow, so plain numbers skip it unless their points may group thousands.
+    if options.decimal == "," or delimiter == ";" or any(_has_commas(columns[p]) for p in unread):
+        unread = [p for p, n in enumerate(typed) if n is None or pa.types.is_floating(n.type)]
+    examined = {place: NumberColumn(names[place], columns[place]) for place in unread}
+    in_file = {mark for column in examined.values() for mark in column.proven}
+    for place, column in examined.items():
+        if typed[place] is not None and "." in column.proven:
+            continue  # 1.5 can be nothing else
+        try:
+            cells = column.standardised(options.decimal or decimal_mark(column, in_file, delimiter))
+        except InputError:
+            if options.needs(column.name):
+                raise
+            typed[place] = column.cells  # an unused column is no reason to refuse the file
+        else:
+            numbers = _as_numbers(cells)
+            typed[place] = _as_truths_or_text(cells) if numbers is None else numbers
+    return typed
+
+
+def _has_commas(cells: pa.ChunkedArray) -> bool:
+    return bool(pc.any(pc.match_substring_regex(cells, "^[^a-z]*,[0-9]")).as_py())
+
+
+def _as_numbers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    try:
+        numbers = cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    if pc.any(pc.match_substring_regex(cells, _IDENTIFIER)).as_py():
+        return None
+    try:
+        return cells.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return numbers
+
+
+def _as_truths_or_text(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    lower = pc.ascii_lower(cells)
+    if pc.all(pc.is_in(lower, pa.array(["true", "false", None]))).as_py():
+        return pc.equal(lower, "true")
+    return cells
