@@ -94,11 +94,8 @@ def _check_keys(kind: str, given: Mapping[str, Any], owner: type) -> None:
 
 
 def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -> Fit:
-    notices = [*cohort.notices]
-    notices += check_fittable(cohort, models_missingness=settings.models_missingness)
     flows = cohort.flow()
-    if not settings.models_missingness:
-        cohort = _complete_cases(cohort, notices)
+    cohort, notices = prepare(cohort, settings)
     results, patients = [], []
     # The matrices are small, and BLAS threads would compete with the chains.
     with threadpool_limits(1):
@@ -119,7 +116,12 @@ def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -
     return Fit(replace(state, notices=(*notices, *fit_notices(state))))
 
 
-def _complete_cases(cohort: Cohort, notices: list[Notice]) -> Cohort:
+def prepare(cohort: Cohort, settings: Settings) -> tuple[Cohort, list[Notice]]:
+    """The patients that the method analyses, and what is worth knowing before it starts."""
+    notices = [*cohort.notices]
+    notices += check_fittable(cohort, models_missingness=settings.models_missingness)
+    if settings.models_missingness:
+        return cohort, notices
     complete = np.flatnonzero(cohort.responded(len(cohort.study.stages)))
     if dropped := cohort.size - len(complete):
         notices.append(
@@ -129,7 +131,7 @@ def _complete_cases(cohort: Cohort, notices: list[Notice]) -> Cohort:
                 "If being incomplete depends on the outcome, its rules are biased.",
             )
         )
-    return cohort.take(complete)
+    return cohort.take(complete), notices
 
 
 @cache

@@ -52,6 +52,23 @@ def recommendations(state: State, stage: StageResult, patients: EncodedPatients)
     return pd.DataFrame(table, index=patients.index)
 
 
+def table(state: State, data: pd.DataFrame, number: int) -> pd.DataFrame:
+    """`recommendations` for a file: led by the patient's id (or row, from 1) and the stage."""
+    stage = state.stages[number - 1]
+    patients = encode(state, stage, data)
+    found = recommendations(state, stage, patients).reset_index(drop=True)
+    found.insert(0, "stage", number)
+    if patients.ids is not None and state.study.id:
+        name = "id" if state.study.id in found else state.study.id
+        found.insert(0, name, patients.ids)
+    elif state.study.id and patients.index.name == state.study.id:
+        found.insert(0, state.study.id, patients.index, allow_duplicates=True)
+    else:
+        found.insert(0, "row", found.index + 1)
+    # Stages may have labels of different types, and their tables are stacked.
+    return found.astype({"treatment": object})
+
+
 def _effects(state: State, stage: StageResult, patients: EncodedPatients) -> Floats:
     """(4, patients): the contrast, its 95% limits and the probability of benefit."""
     size = len(patients.index)

@@ -1,0 +1,5 @@
+import sys
+
+from bdtr.cli import main
+
+sys.exit(main())

@@ -1,0 +1,35 @@
+"""Validate a table against a study and show the patient flow. Nothing is fitted."""
+
+import argparse
+
+from bdtr.cli import arguments
+from bdtr.settings import METHODS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_table(parser)
+    parser.add_argument("--method", choices=METHODS, default="bayes", help="default: bayes")
+
+
+def run(args: argparse.Namespace) -> None:
+    from bdtr.data import build_cohort
+    from bdtr.fitting import prepare
+    from bdtr.methods import Method
+    from bdtr.progress import QUIET
+    from bdtr.settings import Settings
+    from bdtr.stages import stage_data
+    from bdtr.summary import flow_text, labelled, notice_lines, stage_heading
+
+    cohort = build_cohort(*arguments.read_inputs(args))
+    print(f"{cohort.size} patients; the goal is to {cohort.study.goal} the outcome.")
+    for flow, stage in zip(cohort.flow(), cohort.study.stages, strict=True):
+        print(f"\n{stage_heading(flow.stage, cohort.variables[stage.treatment])}")
+        print(labelled("Patients", flow_text(flow)))
+        for name in stage.covariates:
+            levels = cohort.variables[name].levels
+            kind = "a number" if levels is None else f"one of {', '.join(map(repr, levels))}"
+            print(labelled("Covariate", f"{name}: {kind}"))
+    settings = Settings(method=args.method, seed=0)
+    analysed, notices = prepare(cohort, settings)
+    Method(settings, QUIET).check(stage_data(analysed))
+    print(*notice_lines(tuple(notices)), f"\nReady to fit with {args.method}.", sep="\n")

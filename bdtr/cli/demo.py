@@ -1,0 +1,38 @@
+"""Fit a built-in simulated cohort, the Bayesian and the frequentist way."""
+
+import argparse
+
+from bdtr.cli import arguments
+
+_PATIENTS = 1000
+_SEED = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", help="default: a new folder, bdtr-demo")
+    arguments.add_force(parser)
+    arguments.add_sampling(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from itertools import chain, count
+    from pathlib import Path
+
+    from bdtr.cli.results import FILES, write_results
+    from bdtr.fitting import fit
+    from bdtr.output import prepare_folder, write_csv, write_text
+    from bdtr.simulation import get_scenario, model_path
+
+    # The demo can be run again and again without replacing anything.
+    names = chain(["bdtr-demo"], (f"bdtr-demo-{number}" for number in count(2)))
+    out = args.out or next(name for name in names if args.force or not Path(name).exists())
+    folder = prepare_folder(out, (*FILES, "cohort.csv", "study.toml"), force=args.force)
+    scenario = get_scenario("demo")
+    data = scenario.simulate(_PATIENTS, seed=_SEED)
+    write_csv(folder / "cohort.csv", data)
+    write_text(folder / "study.toml", model_path("demo").read_text(encoding="utf-8"))
+    options = arguments.fitting_options(args)
+    write_results(fit(data, scenario.study, seed=_SEED, **options), data, folder)
+    truths = ", ".join(f"{cut:g} at stage {stage}" for stage, cut in scenario.thresholds.items())
+    print(f"\nThe cohort is simulated, so the true thresholds are known: {truths}.")
+    print(f"Open {folder / 'report.html'} in a browser.")

@@ -1,0 +1,33 @@
+"""Estimate the held-out value of a method, or the value of a given regime."""
+
+import argparse
+
+from bdtr.cli import arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_table(parser)
+    regime = parser.add_mutually_exclusive_group()
+    regime.add_argument(
+        "--rule",
+        action="append",
+        metavar="RULE",
+        help="in place of a method, once for each stage: a treatment label, or a condition for "
+        "the treated arm such as 'age > 60'",
+    )
+    regime.add_argument(
+        "--fit", metavar="FIT", help="in place of a method, a fit to other patients"
+    )
+    parser.add_argument("--splits", type=int, metavar="N", help="random splits (default: 20)")
+    parser.add_argument("--train-share", type=float, metavar="P", help="default: 0.5")
+    parser.add_argument("--out", metavar="FILE", help="also write the result as JSON")
+    arguments.add_force(parser)
+    arguments.add_fitting(parser, "ee-acfbl")
+
+
+def run(args: argparse.Namespace) -> None:
+    from bdtr.analysis.evaluation import evaluate
+    from bdtr.result import load
+
+    rule = load(args.fit) if args.fit else args.rule
+    arguments.analyse(args, evaluate, rule=rule, **arguments.given(args, "splits", "train_share"))

@@ -1,0 +1,24 @@
+"""Fit a regime; write fit.nc, summary.json, recommendations.csv and report.html."""
+
+import argparse
+
+from bdtr.cli import arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_table(parser)
+    parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
+    arguments.add_force(parser)
+    parser.add_argument("--bootstrap", type=int, metavar="N", help="resamples, for point methods")
+    arguments.add_fitting(parser, "bayes")
+
+
+def run(args: argparse.Namespace) -> None:
+    from bdtr.cli.results import FILES, write_results
+    from bdtr.fitting import fit
+    from bdtr.output import prepare_folder
+
+    data, study = arguments.read_inputs(args)
+    folder = prepare_folder(args.out, FILES, force=args.force)
+    options = arguments.fitting_options(args) | arguments.given(args, "bootstrap")
+    write_results(fit(data, study, **options), data, folder)

@@ -1,0 +1,28 @@
+"""Apply a saved fit to patients, and write CSV."""
+
+import argparse
+import sys
+
+from bdtr.cli import arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT", help="a saved fit, such as fit.nc")
+    arguments.add_table(parser, with_study=False)
+    parser.add_argument("--stage", required=True, type=int, metavar="N", help="from 1")
+    parser.add_argument("--out", metavar="FILE", help="default: standard output")
+    arguments.add_force(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from bdtr import recommending
+    from bdtr.output import csv_text, prepare_file, write_csv
+    from bdtr.result import load
+
+    fit = load(args.fit)
+    number = fit._stage(args.stage).number
+    table = recommending.table(fit._state, arguments.read_data(args, fit.study), number)
+    if args.out:
+        write_csv(prepare_file(args.out, force=args.force), table)
+    else:
+        sys.stdout.write(csv_text(table))
