@@ -38,7 +38,7 @@ SCENARIOS = {
     for scenario in (
         Scenario("sim1", Simulation1()),
         Scenario("sim2", Simulation2()),
-        Scenario("sim2-printed", Simulation2(x21_variance=1.0, intercept=-3.0)),
+        Scenario("sim2-printed", Simulation2(printed=True)),
         _simulation_3(0.4),
         Scenario("monitoring", Monitoring()),
         Scenario("three-stage", ThreeStage()),

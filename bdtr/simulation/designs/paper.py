@@ -31,21 +31,23 @@ class Simulation1(Design):
 class Simulation2(Design):
     """Two stages, with x12 and x22 missing not at random.
 
-    The defaults give the paper's reported 17% of x22 missing and best value of 2. Its printed
-    set-up (variance 1, intercept −3) gives 37% and 1. A non-zero `alpha` is Simulation 3, in which
-    the instruments act on missingness directly, against Assumption 6.
+    Three constants in the authors' R tutorial differ from the printed set-up, and only the
+    tutorial's give the paper's results. As `printed`, 37% of x22 is missing (the paper reports
+    17%), the best value is 1 (2), and misspecified Q-learning has a share of 0.66 (0.60).
+
+    A non-zero `alpha` is Simulation 3, in which the instruments act on missingness directly,
+    against Assumption 6.
     """
 
     outcomes = ("y1", "y2")
     gamma: ClassVar = {1: -1.0}
     thresholds: ClassVar = {1: Cut("x12", 1.0)}
 
-    def __init__(
-        self, *, x21_variance: float = 0.5, intercept: float = -4.0, alpha: float = 0.0
-    ) -> None:
-        # x21 is x11/2 plus independent noise, which makes their covariance 0.5.
-        self._noise_variance = x21_variance - 0.25
-        self._intercept = intercept
+    def __init__(self, *, printed: bool = False, alpha: float = 0.0) -> None:
+        # x21 is x11/2 plus this noise: their covariance is 0.5, and Var(x21) is 1 or 0.5.
+        self._noise_variance = 0.75 if printed else 0.25
+        self._missing_intercept = -3 if printed else -4
+        self._a2_intercept = 2 if printed else 1
         self._alpha = alpha
 
     def generate(self, h: Cohort) -> None:
@@ -54,9 +56,9 @@ class Simulation2(Design):
         h["y1"] = -2 + 2 * a1 * (1.5 - x12) + 2 * x11**2 + x12 + h.normal()
         h["x21"] = 0.5 * x11 + h.normal(self._noise_variance**0.5)
         h["x22"] = h.uniform(0, 2)
-        eta = self._intercept + 2 * x12 + self._alpha * a1 * x11
+        eta = self._missing_intercept + 2 * x12 + self._alpha * a1 * x11
         r2 = h.record("x22", log_odds_missing=eta + self.gamma[1] * self.pseudo_outcome(1, h))
-        h["a2"] = h.treat(2, log_odds=2 - h["x21"] ** 2 + h["x22"] - r2)
+        h["a2"] = h.treat(2, log_odds=self._a2_intercept - h["x21"] ** 2 + h["x22"] - r2)
         h["y2"] = self.q(2, h, h["a2"]) - h["y1"] + h.normal()
 
     def q(self, stage: int, h: Columns, a: Floats | int) -> Floats:
