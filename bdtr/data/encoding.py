@@ -20,7 +20,7 @@ from bdtr.study.names import counted, listing, suggestion
 MANY_NUMBERS = 10
 # Text that reports a measurement: <0.1, 120/80, 1,5, $12, 12 mg or a date. 18-25 is a category.
 _MEASUREMENT = re.compile(
-    r"[<>≤≥~=$€£¥]* ?[-+]?[0-9.,]+( ?/ ?[0-9.,]+| ?[%€]| \S+|[kmµ]?g|[cm]m|m[lL])?"
+    r"[<>≤≥~=$€£¥]* ?[-+]?[0-9.,]+( ?/ ?[0-9.,]+| ?[%€]| [^\s0-9]+|[kmµ]?g|[cm]m|m[lL])?"
     r"|[0-9]+([-/.][0-9]+){2}([ T].+)?"
 )
 

@@ -95,9 +95,14 @@ def _split_regular(body: str, delimiter: str, width: int) -> list[pa.ChunkedArra
     names = [str(place) for place in range(width)]
     try:
         return arrow_csv.read_csv(
-            pa.BufferReader(body.encode()),
+            pa.BufferReader((body if width > 1 else body.rstrip("\n")).encode()),
             arrow_csv.ReadOptions(column_names=names),
-            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in body),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values='"' in body,
+                # In a lone column, an empty line is a patient with a missing value.
+                ignore_empty_lines=width > 1,
+            ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         ).columns
     except pa.ArrowInvalid:

@@ -114,3 +114,9 @@ def test_a_missing_code_in_single_precision(tmp_path, table, study):
     table.astype({"age": "float32"}).to_stata(path := tmp_path / "c.dta", version=118)
     cohort = build_cohort(read_table(path), replace(study, missing={"age": 99.9}))
     assert np.flatnonzero(np.isnan(cohort.columns["age"])).tolist() == [0]
+
+
+def test_thousands_typed_as_text_in_a_workbook(tmp_path):
+    typed = pd.DataFrame({"cost": ["13.618"], "dose": ["1,5"]})
+    typed.to_excel(path := tmp_path / "book.xlsx", index=False)
+    assert read_table(path).iloc[0].tolist() == [13618, 1.5]

@@ -80,6 +80,8 @@ def test_kinds_of_covariate(table, study):
     assert levels(table.a1 == 1) is None
     assert repr(levels(codes, replace(study, categorical=["site"]))) == "(1, 2, 10)"
     assert levels(pd.Categorical(codes)) == (1, 2, 10)
+    quarters = [f"{year} Q{k}" for year in (1979, 1980, 1981) for k in (1, 2, 3, 4)]
+    assert levels(np.resize(quarters, len(table))) == tuple(quarters)
 
 
 @pytest.mark.parametrize("marker", ["", " ", "NA", "N/A", "NaN", "NULL", "#N/A", ".", None, pd.NA])
