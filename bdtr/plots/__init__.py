@@ -1,0 +1,29 @@
+"""Figures of a fit. Each function returns a Matplotlib figure and leaves pyplot untouched."""
+
+from bdtr.plots._checks import loo, predictive_check
+from bdtr.plots._coefficients import coefficients
+from bdtr.plots._effects import effect_curves, effects
+from bdtr.plots._missingness import gamma, missingness, sensitivity
+from bdtr.plots._rule import rule
+from bdtr.plots._sampler import energy, ess, rank, trace
+from bdtr.plots._value import value
+from bdtr.plots._weights import balance, weights
+
+__all__ = [
+    "balance",
+    "coefficients",
+    "effect_curves",
+    "effects",
+    "energy",
+    "ess",
+    "gamma",
+    "loo",
+    "missingness",
+    "predictive_check",
+    "rank",
+    "rule",
+    "sensitivity",
+    "trace",
+    "value",
+    "weights",
+]

@@ -1,0 +1,86 @@
+"""A forest plot of a rule's coefficients."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bdtr.arrays import Floats
+from bdtr.plots import _inputs as inputs
+from bdtr.plots._canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    canvas,
+    label_margin,
+    label_rows,
+    legend,
+    short,
+    styled,
+)
+from bdtr.result import Fit
+from bdtr.summary import rule_spread
+
+_MAX_TERMS = 40
+
+
+@styled
+def coefficients(fit: Fit, *, stage: int = 1, compare_with: Fit | None = None) -> Figure:
+    """Each term's coefficient with its 50% and 95% intervals, per sd of the term.
+
+    compare_with: another fit, whose coefficients are added if its rule has the same terms.
+    """
+    result = inputs.stage_of(fit, stage)
+    labels = result.rule.basis.labels(fit._state.variables)
+    scale, notes = _standardiser(fit, stage), []
+    estimate, spread = result.rule.coefficients @ scale, rule_spread(result)
+    largest = 1 + np.argsort(-np.abs(estimate[1:]))[: _MAX_TERMS - 1]
+    terms = np.append(0, np.sort(largest))
+    if len(terms) < len(labels):
+        notes.append(f"The {len(terms)} largest of {len(labels)} terms.")
+    compared = None
+    if compare_with is not None:
+        inputs.check_comparable(fit, compare_with)
+        other = compare_with._stage(stage).rule
+        if other.basis.labels(compare_with._state.variables) == labels:
+            compared = inputs.orientation(fit, compare_with, stage) * other.coefficients @ scale
+        else:
+            notes.append("The compared rule has other terms, and is not shown.")
+    unit = "in the variables' own units"
+    if inputs.has_patients(fit):
+        unit, labels[0] = "per standard deviation of the term", "(average patient)"
+
+    names, rows = [short(labels[term]) for term in terms], np.arange(len(terms))
+    other_arm, treated = inputs.arm_labels(fit, stage)
+    figure, (axes,) = canvas(
+        fit,
+        f"Stage {stage}: rule coefficients, {unit}",
+        height=0.45 + 0.2 * len(terms),
+        left=label_margin(names),
+        note=" ".join(notes),
+    )
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    if spread is not None:
+        limits = np.quantile((spread @ scale)[:, terms], [0.025, 0.25, 0.75, 0.975], axis=0)
+        axes.hlines(rows, limits[0], limits[3], color=BLUE, linewidth=1, label="95% interval")
+        axes.hlines(rows, limits[1], limits[2], color=BLUE, linewidth=3.2, label="50% interval")
+    axes.plot(estimate[terms], rows, "o", color=BLUE, mfc="white", ms=5.5, label=fit.method)
+    if compare_with is not None and compared is not None:
+        name = inputs.comparison_name(fit, compare_with)
+        axes.plot(compared[terms], rows + 0.25, "D", color=ORANGE, ms=3.5, label=name)
+    label_rows(axes, names)
+    reach = max(map(abs, axes.get_xlim()))
+    axes.set_xlim(-reach, reach)
+    axes.set_xlabel(f"← favours {other_arm}            favours {treated} →")
+    legend(figure)
+    return figure
+
+
+def _standardiser(fit: Fit, stage: int) -> Floats:
+    """The matrix that takes coefficients to those of centred terms of unit variance."""
+    basis = fit._stage(stage).rule.basis
+    if not inputs.has_patients(fit):
+        return np.eye(len(basis.products))
+    columns = inputs.stage_columns(fit, stage, 20_000)
+    design = basis.evaluate(columns, inputs.row_count(columns))
+    scale = np.diag(design.std(axis=0))
+    scale[:, 0] = design.mean(axis=0)
+    return scale

@@ -1,0 +1,124 @@
+"""What figures read from a fit: its patients, its variables' ranges, and a fit to compare with."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdtr.arrays import Columns, Floats, spread_rows
+from bdtr.errors import InputError
+from bdtr.kernels.features import Categorical
+from bdtr.plots._canvas import short
+from bdtr.result import Fit
+from bdtr.state import StageResult
+
+
+def stage_of(fit: Fit, stage: int) -> StageResult:
+    return checked(fit)._stage(stage)
+
+
+def checked(fit: Fit) -> Fit:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Expected a fit from bdtr.fit or bdtr.load; received {type(fit).__name__}."
+        )
+    return fit
+
+
+def has_patients(fit: Fit) -> bool:
+    return fit._state.patients is not None
+
+
+def stage_columns(fit: Fit, stage: int, most: int | None = None) -> Columns:
+    """The history and treatment of the stage's patients, or of `most` evenly spread ones."""
+    rows = fit._patients.stages[stage - 1].rows
+    rows = rows[spread_rows(len(rows), most or len(rows))]
+    return {name: fit._patients.columns[name][rows] for name in fit._stage(stage).features}
+
+
+def row_count(columns: Columns) -> int:
+    return len(next(iter(columns.values())))
+
+
+def arm_labels(fit: Fit, stage: int) -> tuple[str, str]:
+    """(other, treated), as the summary writes them."""
+    other, treated = fit._state.variables[fit.study.stages[stage - 1].treatment].levels or ()
+    return short(repr(other), 24), short(repr(treated), 24)
+
+
+def varying_history(fit: Fit, stage: int) -> list[str]:
+    features = fit._stage(stage).features
+    return [name for name in fit.study.history(stage) if features[name].varies]
+
+
+def chosen_variables(fit: Fit, stage: int, variables: str | Sequence[str]) -> list[str]:
+    names, allowed = as_names(variables), varying_history(fit, stage)
+    if not names or any(name not in allowed for name in names):
+        raise InputError(
+            f"Stage {stage}: variables must be among {allowed}; received {variables!r}."
+        )
+    return list(dict.fromkeys(names))
+
+
+def as_names(names: str | Sequence[str]) -> list[str]:
+    return list(names) if np.iterable(names) and not isinstance(names, str) else [str(names)]
+
+
+def check_comparable(fit: Fit, other: Fit) -> None:
+    def arms(one: Fit) -> list[set[object]]:
+        return [set(one._state.variables[s.treatment].levels or ()) for s in one.study.stages]
+
+    if not isinstance(other, Fit) or arms(other) != arms(fit):
+        raise InputError("compare_with must be a fit with the same stages and treatment labels.")
+
+
+def comparison_name(fit: Fit, other: Fit) -> str:
+    return other.method if other.method != fit.method else f"other {other.method}"
+
+
+def orientation(fit: Fit, other: Fit, stage: int) -> int:
+    """−1 if `other` calls the opposite arm treated."""
+    return 1 if arm_labels(fit, stage) == arm_labels(other, stage) else -1
+
+
+@dataclass(frozen=True)
+class Span:
+    """The values of one variable that a figure covers. Only a discrete variable has `labels`."""
+
+    name: str
+    values: Floats
+    labels: tuple[str, ...]
+    # The median or the commonest level; without patients, the middle of the range.
+    typical: float
+
+
+def spans(fit: Fit, stage: int, points: int) -> dict[str, Span]:
+    """Each variable's levels, or `points` values over the central 99% of patients."""
+    columns = stage_columns(fit, stage, 20_000) if has_patients(fit) else {}
+    return {
+        name: _span(fit, stage, name, columns.get(name), points)
+        for name in fit._stage(stage).features
+    }
+
+
+def _span(fit: Fit, stage: int, name: str, seen: Floats | None, points: int) -> Span:
+    feature, levels = fit._stage(stage).features[name], fit._state.variables[name].levels
+    if isinstance(feature, Categorical):
+        values = np.array(feature.codes, dtype=float)
+    elif feature.distinct <= 2:
+        values = np.unique([feature.low, feature.high])
+    else:
+        ends = np.array([feature.lower_fence, feature.upper_fence])
+        if seen is not None and np.ptp(central := np.quantile(seen, [0.005, 0.995])) > 0:
+            ends = central
+        typical = ends.mean() if seen is None else np.median(seen)
+        return Span(name, np.linspace(ends[0], ends[1], points), (), float(typical))
+    labels = tuple(str(levels[int(value)]) if levels else f"{value:g}" for value in values)
+    commonest = 0 if seen is None else np.argmax([np.sum(seen == value) for value in values])
+    return Span(name, values, labels, float(values[commonest]))
+
+
+def level_ticks(span: Span, characters: int) -> tuple[list[int], list[str]]:
+    """Places and labels of as many levels as fit side by side in this many characters."""
+    places = spread_rows(len(span.labels), max(2, characters // 6)).tolist()
+    return places, [short(span.labels[place], characters // len(places)) for place in places]

@@ -1,0 +1,157 @@
+"""The missingness model: γ, the propensity it implies, and what hangs on it."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy import stats
+
+from bdtr.analysis.sensitivity import Sensitivity
+from bdtr.arrays import Floats, spread_rows
+from bdtr.errors import InputError
+from bdtr.plots import _inputs as inputs
+from bdtr.plots._canvas import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    PALE_BLUE,
+    canvas,
+    hide_heights,
+    legend,
+    styled,
+)
+from bdtr.plots._density import density
+from bdtr.plots._value import value_caveat
+from bdtr.result import Fit
+from bdtr.state import StageResult
+from bdtr.summary import NORMAL_95
+
+
+@styled
+def gamma(fit: Fit, *, stage: int = 1) -> Figure:
+    """γ's prior and posterior, and the estimating-equation estimate with its 95% interval."""
+    result = _modelled_stage(fit, stage)
+    terms, ee = fit.study.stages[stage - 1].tilt, result.gamma_ee
+    if ee is None:
+        raise InputError(
+            f"Stage {stage}: the study fixes γ, so nothing was estimated. "
+            "bdtr.sensitivity shows what other values would change."
+        )
+    figure, panels = canvas(
+        fit,
+        f"Stage {stage}: how being missing depends on the pseudo-outcome (γ)",
+        panels=len(terms),
+        height=1.9,
+        left=0.3,
+        gap=0.4,
+        note="Each term's prior is approximate." if result.missingness and len(terms) > 1 else "",
+    )
+    for index, (axes, term) in enumerate(zip(panels, terms, strict=True)):
+        estimate, error = ee.estimate[index], ee.standard_error[index]
+        draws = result.missingness.gamma[:, index] if result.missingness else None
+        _draw_gamma(axes, estimate, error, draws, ee.prior_scale[index])
+        axes.set_xlabel(f"γ of {term}")
+    legend(figure)
+    return figure
+
+
+def _draw_gamma(
+    axes: Axes, estimate: float, error: float, draws: Floats | None, prior_scale: float
+) -> None:
+    # Without information the standard error is huge, and the prior is the useful yardstick.
+    reach = np.fmin(3.5 * error, 5 * prior_scale)
+    ends = np.array([0, estimate - reach, estimate + reach])
+    if draws is not None:
+        ends = np.append(ends, np.quantile(draws, [0.002, 0.998]))
+    grid = np.linspace(ends.min() - 0.1 * np.ptp(ends), ends.max() + 0.1 * np.ptp(ends), 300)
+    if draws is None:
+        heights = stats.norm.pdf(grid, estimate, error)
+        axes.plot(grid, heights, color=ORANGE, linewidth=1, label="its normal approximation")
+    else:
+        places, heights = density(draws)
+        axes.fill_between(places, heights, facecolor=PALE_BLUE, edgecolor=BLUE, label="posterior")
+        prior = stats.t.pdf(grid, 3, scale=prior_scale)
+        axes.plot(grid, prior, color=GREY, linestyle="dashed", label="prior")
+    axes.errorbar(
+        estimate,
+        -0.09 * heights.max(),
+        xerr=NORMAL_95 * error,
+        fmt="D",
+        color=ORANGE,
+        ms=5,
+        label="EE estimate, 95% interval",
+    )
+    axes.axvline(0, color=INK, linewidth=0.8, linestyle="dotted", label="missing at random")
+    axes.set_xlim(grid[0], grid[-1])
+    hide_heights(axes)
+
+
+@styled
+def missingness(fit: Fit, *, stage: int = 1) -> Figure:
+    """The respondents' fitted chance of being observed, π, against their pseudo-outcome."""
+    _modelled_stage(fit, stage)
+    patients = fit._patients.stages[stage - 1]
+    order = np.argsort(patients.pseudo_outcome)
+    outcome, weight = patients.pseudo_outcome[order], patients.response_weight[order]
+    figure, (axes,) = canvas(fit, f"Stage {stage}: the chance of being observed")
+    rows = spread_rows(len(order), 1500)
+    label = "respondents" if len(rows) == len(order) else f"{len(rows):,} of the respondents"
+    axes.plot(outcome[rows], 1 / weight[rows], ".", color=BLUE, alpha=0.35, mew=0, label=label)
+    groups = np.array_split(np.arange(len(order)), np.clip(len(order) // 20, 1, 12))
+    axes.plot(
+        [np.average(outcome[group], weights=weight[group]) for group in groups],
+        [1 / weight[group].mean() for group in groups],
+        "o-",
+        color=INK,
+        ms=3.5,
+        label="implied share observed",
+    )
+    axes.set(ylim=(0, 1.03), xlabel="pseudo-outcome", ylabel="chance of being observed, π")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    legend(figure)
+    return figure
+
+
+def _modelled_stage(fit: Fit, stage: int) -> StageResult:
+    if (result := inputs.stage_of(fit, stage)).gamma is None:
+        others = [other.number for other in fit._stages if other.gamma is not None]
+        remedy = f"Choose a stage from {others}." if others else "No stage of this fit has one."
+        raise InputError(f"Stage {stage} has no missingness model. {remedy}")
+    return result
+
+
+@styled
+def sensitivity(result: Sensitivity) -> Figure:
+    """The changed advice and the value over the γ grid of `bdtr.sensitivity`."""
+    if not isinstance(result, Sensitivity):
+        raise InputError(
+            f"Expected the result of bdtr.sensitivity; received {type(result).__name__}."
+        )
+    table = result.gamma
+    figure, (advice, worth) = canvas(
+        result.fit,
+        f"Stage {result.stage}: what other values of γ would change",
+        panels=2,
+        gap=0.95,
+        note=value_caveat(result.fit, result.stage),
+    )
+    advice.plot(table["gamma"], table["changed"], "o-", color=BLUE, ms=3.5)
+    advice.axhline(result.share, color=GREY, linewidth=0.8, linestyle="dashed")
+    for point in (result.tipping_below, result.tipping_above):
+        if point is not None:
+            label = f"advice changes for {result.share:.0%}"
+            advice.plot(point, result.share, "D", color=ORANGE, label=label)
+    advice.set_ylabel("patients whose advice changes")
+    advice.yaxis.set_major_formatter(PercentFormatter(1))
+    low, high = table["value_low"].astype(float), table["value_high"].astype(float)
+    if low.notna().any():
+        worth.fill_between(table["gamma"], low, high, color=PALE_BLUE, label="95% interval")
+    worth.plot(table["gamma"], table["value"], "o-", color=BLUE, ms=3.5)
+    worth.set_ylabel("value")
+    for axes in (advice, worth):
+        axes.axvline(result.gamma_estimate, color=INK, linewidth=0.9, label="γ of the main fit")
+        axes.axvline(0, color=INK, linewidth=0.8, linestyle="dotted", label="missing at random")
+        axes.set_xlabel("fixed γ")
+    legend(figure)
+    return figure

@@ -1,0 +1,100 @@
+"""Which figures a fit's report holds, as images ready to embed."""
+
+import base64
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from bdtr import plots
+from bdtr.inference_data import sampler_statistics
+from bdtr.plots._inputs import has_patients, varying_history
+from bdtr.result import Fit
+from bdtr.state import StageResult
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure as a base64 PNG, or the reason that it could not be drawn."""
+
+    plot: str
+    png: str = ""
+    size: tuple[int, int] = (0, 0)
+    error: str = ""
+
+
+def report_figures(fit: Fit, other: Fit | None) -> dict[str, Any]:
+    """Pictures by their place in the page."""
+    samplers = ["trace", *["rank"] * (fit.settings.chains > 1), "ess", "energy"]
+    checks = ["predictive_check", "loo"] if fit.settings.is_bayesian and has_patients(fit) else []
+    return {
+        "value": _picture("value", fit, compare_with=other),
+        "stages": {
+            stage.number: [
+                _picture(plot, fit, stage=stage.number, **options)
+                for plot, options in _stage_plots(fit, stage, other)
+            ]
+            for stage in fit._stages
+        },
+        "weights": {
+            stage.number: [
+                _picture(plot, fit, stage=stage.number) for plot in _weight_plots(fit, stage)
+            ]
+            for stage in fit._stages
+        },
+        "models": {
+            model: [_picture(plot, fit, model=model) for plot in samplers]
+            for model in sampler_statistics(fit._state)
+        },
+        "checks": [_picture(plot, fit) for plot in checks],
+    }
+
+
+def _stage_plots(
+    fit: Fit, stage: StageResult, other: Fit | None
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    if stage.rule.basis.variables:
+        yield "rule", {"compare_with": other}
+    yield "coefficients", {"compare_with": other}
+    if stage.q and has_patients(fit):
+        yield "effects", {}
+        if varying_history(fit, stage.number):
+            yield "effect_curves", {}
+    if stage.gamma_ee:
+        yield "gamma", {}
+    if stage.gamma is not None and has_patients(fit):
+        yield "missingness", {}
+
+
+def _weight_plots(fit: Fit, stage: StageResult) -> list[str]:
+    if not (has_patients(fit) and (stage.treatment_weights or stage.response_weights)):
+        return []
+    return ["balance", "weights"] if varying_history(fit, stage.number) else ["weights"]
+
+
+def _picture(plot: str, fit: Fit, **options: Any) -> Picture:
+    try:
+        image = _palette_image(getattr(plots, plot)(fit, **options))
+    except Exception as error:  # whatever went wrong, the rest of the report is still of use
+        return Picture(plot, error=f"{type(error).__name__}: {error}")
+    buffer = io.BytesIO()
+    image.save(buffer, "png")
+    return Picture(plot, base64.b64encode(buffer.getvalue()).decode(), image.size)
+
+
+def _palette_image(figure: Figure) -> Image.Image:
+    """A palette makes the file a third of the size, and quicker to compress."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    colours = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    image = colours.quantize(method=Image.Quantize.FASTOCTREE)
+    # Quantising averages the background with its neighbours; make it white again.
+    palette = np.reshape(image.getpalette() or [], (-1, 3))
+    palette[np.asarray(image)[0, 0]] = 255
+    image.putpalette(palette.ravel().tolist())
+    return image

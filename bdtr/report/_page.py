@@ -1,0 +1,76 @@
+"""Gather what the report says, and fill the template with it."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from bdtr.analysis.comparison import compare
+from bdtr.data.cohort import Cohort, decode
+from bdtr.errors import BdtrError
+from bdtr.fitting import fit_cohort
+from bdtr.output import PathName, prepare_file, write_text
+from bdtr.plots._inputs import check_comparable, comparison_name, has_patients
+from bdtr.plots._value import optimism, value_caveat
+from bdtr.report._figures import report_figures
+from bdtr.result import Fit
+from bdtr.summary import format_entry
+
+
+def write_report(fit: Fit, path: PathName, *, compare_with: Fit | None = None) -> None:
+    """Write the report atomically. A Bayesian fit is compared with ee-acfbl by default."""
+    if compare_with is not None:
+        check_comparable(fit, compare_with)
+    prepare_file(path, force=True)
+    comparison, comparison_error = None, None
+    try:
+        if compare_with is None and fit.settings.is_bayesian and has_patients(fit):
+            compare_with = fit_cohort(fit._cohort, replace(fit.settings, method="ee-acfbl"))
+        if compare_with is not None:
+            comparison = _comparison(fit, compare_with)
+    except (BdtrError, np.linalg.LinAlgError) as error:
+        compare_with, comparison_error = None, str(error)
+    page = _environment().get_template("report.html")
+    text = page.render(
+        fit=fit,
+        summary=fit.summary().to_dict(),
+        has_patients=has_patients(fit),
+        comparison=comparison,
+        comparison_error=comparison_error,
+        figures=report_figures(fit, compare_with),
+        value_caveat=value_caveat,
+    )
+    write_text(path, text)
+
+
+def _comparison(fit: Fit, other: Fit) -> dict[str, Any]:
+    variables, nobody = fit._state.variables, np.empty(0)
+    cohort = Cohort(fit.study, variables, dict.fromkeys(variables, nobody), nobody)
+    fits = {fit.method: fit, comparison_name(fit, other): other}
+    tables = compare(fits, decode(fit._cohort if has_patients(fit) else cohort)).to_dict()
+    return tables | {"optimism": {name: optimism(one) for name, one in fits.items()}}
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("bdtr.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "entry": format_entry,
+        "compact": lambda entry: format_entry(entry).replace("95% interval ", ""),
+        "number": format,
+        "with_code": _with_code,
+    }
+    return environment
+
+
+def _with_code(text: str) -> Markup:
+    """Advice marks commands and study keys with backticks."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
