@@ -210,9 +210,16 @@ def test_plots_do_not_import_pymc(bayes, tmp_path):
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
 
 
+def readable_by(library, fit):
+    """Python 3.11 gets arviz 0.x, whose own functions take no DataTree."""
+    is_old = library is arviz and arviz.__version__.startswith("0.")
+    return arviz.from_datatree(fit.idata) if is_old else fit.idata
+
+
 @pytest.mark.parametrize("library", [arviz, arviz_stats])
 def test_arviz_summarises_idata(bayes, library):
-    assert {"rule_1[age]", "gamma_1[y]", "value_2"} <= set(library.summary(bayes.idata).index)
+    table = library.summary(readable_by(library, bayes))
+    assert {"rule_1[age]", "gamma_1[y]", "value_2"} <= set(table.index)
 
 
 @pytest.mark.parametrize("library", [arviz, arviz_plots])
@@ -221,7 +228,7 @@ def test_arviz_plots_idata(bayes, library, plot):
     pyplot.switch_backend("agg")
     options = {} if plot == "plot_energy" else {"var_names": ["rule_1", "gamma_1", "value_1"]}
     try:
-        getattr(library, plot)(bayes.idata, backend="matplotlib", **options)
+        getattr(library, plot)(readable_by(library, bayes), backend="matplotlib", **options)
         assert any(axes.has_data() for axes in pyplot.gcf().axes)
     finally:
         pyplot.close("all")

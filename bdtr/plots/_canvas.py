@@ -29,6 +29,8 @@ _STYLE: dict[Any, Any] = {
     # Names come from the user's table, and a "$" in one is no formula.
     "text.parse_math": False,
     "text.usetex": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "text.color": INK,
     "font.size": 9,
     "axes.facecolor": "white",
@@ -76,9 +78,9 @@ def canvas(
     columns = min(columns, panels)
     rows, notes = ceil(panels / columns), textwrap.wrap(note, _NOTE_CHARACTERS)
     top = 0.45 + 0.2 * bool(fit.study.title) + 0.22 * titled
-    bottom, between = 0.55 + 0.28 * has_legend + 0.15 * len(notes), 0.62 + 0.2 * titled
+    bottom, between = 0.6 + 0.25 * has_legend + 0.15 * len(notes), 0.65 + 0.2 * titled
     total = top + rows * height + (rows - 1) * between + bottom
-    figure = Plot(figsize=(WIDTH, total), dpi=120, facecolor="white", layout="none")
+    figure = Plot(figsize=(WIDTH, total), dpi=120, facecolor="white")
     grid = figure.add_gridspec(
         rows,
         columns,

@@ -41,9 +41,10 @@ def effects(fit: Fit, *, stage: int = 1) -> Figure:
             (low > 0, SAND if above == other else "#8fbbdd", f"favours {above}"),
         ):
             if chosen.any():
-                style = {"color": colour, "linewidth": max(1.2, 400 / size)}
-                label = f"95% interval {label}"
-                axes.vlines(places[chosen], low[chosen], high[chosen], label=label, **style)
+                label, width = f"95% interval {label}", max(1.2, 400 / size)
+                axes.vlines(
+                    places[chosen], low[chosen], high[chosen], colour, lw=width, label=label
+                )
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.plot(places, draws.mean(axis=1), color=INK, linewidth=1.6, label="effect")
     axes.set(xlim=(0, 1), xlabel="patients, sorted by effect", ylabel="effect on the outcome")

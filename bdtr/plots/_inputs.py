@@ -119,6 +119,9 @@ def _span(fit: Fit, stage: int, name: str, seen: Floats | None, points: int) -> 
 
 
 def level_ticks(span: Span, characters: int) -> tuple[list[int], list[str]]:
-    """Places and labels of as many levels as fit side by side in this many characters."""
-    places = spread_rows(len(span.labels), max(2, characters // 6)).tolist()
-    return places, [short(span.labels[place], characters // len(places)) for place in places]
+    """Places and labels of the levels that fit in this width, on two lines if they need them."""
+    places = spread_rows(len(span.labels), max(2, characters // 4)).tolist()
+    room, labels = characters // len(places), [span.labels[place] for place in places]
+    if len(places) < 3 or max(map(len, labels)) <= room:
+        return places, [short(label, room) for label in labels]
+    return places, ["\n" * (i % 2) + short(label, 2 * room - 1) for i, label in enumerate(labels)]

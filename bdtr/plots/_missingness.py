@@ -67,7 +67,7 @@ def _draw_gamma(
     grid = np.linspace(ends.min() - 0.1 * np.ptp(ends), ends.max() + 0.1 * np.ptp(ends), 300)
     if draws is None:
         heights = stats.norm.pdf(grid, estimate, error)
-        axes.plot(grid, heights, color=ORANGE, linewidth=1, label="its normal approximation")
+        axes.plot(grid, heights, color=ORANGE, linewidth=1, label="EE normal approximation")
     else:
         places, heights = density(draws)
         axes.fill_between(places, heights, facecolor=PALE_BLUE, edgecolor=BLUE, label="posterior")
@@ -143,6 +143,7 @@ def sensitivity(result: Sensitivity) -> Figure:
             label = f"advice changes for {result.share:.0%}"
             advice.plot(point, result.share, "D", color=ORANGE, label=label)
     advice.set_ylabel("patients whose advice changes")
+    advice.set_ylim(bottom=0)
     advice.yaxis.set_major_formatter(PercentFormatter(1))
     low, high = table["value_low"].astype(float), table["value_high"].astype(float)
     if low.notna().any():

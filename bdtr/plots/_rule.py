@@ -10,14 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bdtr import recommending
-from bdtr.arrays import Columns, Floats
+from bdtr.arrays import Columns, Floats, spread_rows
 from bdtr.data.cohort import Cohort, decode
 from bdtr.errors import InputError
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import (
     BLUE,
     FAINT,
-    GREY,
     INK,
     ORANGE,
     PALE_BLUE,
@@ -172,8 +171,9 @@ def _curve(
     axes.plot(places, share, color=BLUE, linewidth=2.4, label=meaning)
     for line in boundaries:
         treats = np.where(np.isnan(line.score), np.nan, line.score >= 0)
-        style = {"color": line.colour, "linestyle": line.dashes, "linewidth": 1.2}
-        axes.plot(places, treats, drawstyle="steps-mid", label=line.label, **style)
+        axes.plot(
+            places, treats, ds="steps-mid", color=line.colour, ls=line.dashes, label=line.label
+        )
     if seen:
         counts, edges = np.histogram(seen[0], len(shown[0].labels) or 50, (places[0], places[-1]))
         heights = -0.18 + 0.13 * counts / counts.max()
@@ -210,7 +210,14 @@ def _map(
     elif seen:
         step = max(1, len(seen[0]) // 600)
         axes.plot(
-            seen[0][::step], seen[1][::step], ".", color=GREY, ms=2.5, mew=0, label="patients"
+            seen[0][::step],
+            seen[1][::step],
+            ".",
+            color=INK,
+            alpha=0.5,
+            ms=4,
+            mew=0,
+            label="patients",
         )
     for line in boundaries:
         label, treats = line.label, line.score[~np.isnan(line.score)] >= 0
@@ -222,5 +229,5 @@ def _map(
         axes.plot([], [], color=line.colour, linestyle=line.dashes, label=label)
     axes.set(ylim=(up[0], up[-1]), ylabel=short(shown[1].name, 48))
     if shown[1].labels:
-        places = inputs.level_ticks(shown[1], 140)[0]
+        places = spread_rows(len(shown[1].labels), 24).tolist()
         axes.set_yticks(places, [short(shown[1].labels[place], 14) for place in places])

@@ -41,9 +41,9 @@ def value(fit: Fit, *, stage: int = 1, compare_with: Fit | None = None) -> Figur
             note += f" It refers to {count:,} patients."
     if stage == 1 and inputs.has_patients(fit):
         for index, (name, estimate) in enumerate(reference_values(fit).items()):
-            rows.append((name.replace(" then ", " → "), vars(estimate), GREY if index else INK))
+            rows.append((_policy_label(name), vars(estimate), GREY if index else INK))
 
-    labels = [short(label, 48) for label, _, _ in rows]
+    labels = [label for label, _, _ in rows]
     headroom = 0 if spread is None else 1.6
     figure, (axes,) = canvas(
         fit,
@@ -70,6 +70,12 @@ def value(fit: Fit, *, stage: int = 1, compare_with: Fit | None = None) -> Figur
     better = "higher" if fit.study.goal == "maximize" else "lower"
     axes.set_xlabel(f"mean outcome and 95% interval ({better} is better)")
     return figure
+
+
+def _policy_label(name: str) -> str:
+    """Each arm is shortened alone, so that sequences stay distinct."""
+    arms = name.split(" then ")
+    return " → ".join(short(arm, max(4, 44 // len(arms))) for arm in arms)
 
 
 def _own_value(fit: Fit, stage: int) -> dict[str, Any]:

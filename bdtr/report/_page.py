@@ -66,9 +66,18 @@ def _environment() -> Environment:
         "entry": format_entry,
         "compact": lambda entry: format_entry(entry).replace("95% interval ", ""),
         "number": format,
+        "share": _share,
         "with_code": _with_code,
     }
     return environment
+
+
+def _share(share: float, decimals: int = 0) -> str:
+    """Rounding must not turn nearly all into all, or a few into none."""
+    step = 10.0 ** (-2 - decimals)
+    if 1 - step < share < 1:
+        return f"over {1 - step:.{decimals}%}"
+    return f"under {step:.{decimals}%}" if 0 < share < step else f"{share:.{decimals}%}"
 
 
 def _with_code(text: str) -> Markup:
