@@ -232,3 +232,7 @@ def test_arviz_plots_idata(bayes, library, plot):
         assert any(axes.has_data() for axes in pyplot.gcf().axes)
     finally:
         pyplot.close("all")
+
+
+def test_the_rank_band_leaves_room_to_see_a_bad_chain(bayes):
+    assert max(map(abs, plots.rank(bayes).axes[0].get_ylim())) < 0.5

@@ -58,8 +58,9 @@ def rank(fit: Fit, *, model: str = "q_1", parameters: Parameters = None) -> Figu
         "plot_rank",
         aesthetics=_chain_aesthetics(fit),
         visuals={"title": False, "ecdf_lines": {"width": 1}, "xlabel": {"text": "fractional rank"}},
-        # Only ArviZ 0.8 simulates a band, and its default of 1,000 takes two seconds a figure.
-        stats={"ecdf_pit": {"n_simulations": 200}},
+        # Only ArviZ 0.8 draws a band. Its band for several chains is slow and can fill the panel;
+        # that for one chain is a little conservative.
+        stats={"ecdf_pit": {"n_chains": 1}},
     )
 
 
