@@ -28,19 +28,24 @@ def _predictors(stage: StageData) -> Floats:
 
 
 def forest_q(stage: StageData, outcome: Floats, weight: Floats, draws: Draws) -> FittedQ:
-    """One forest on the history and the treatment, with the leaf size and mtry of R's default."""
+    """One forest for each arm, with the leaf size and mtry of R's default."""
     from sklearn.ensemble import RandomForestRegressor
 
     seen, history = stage.respondents, _predictors(stage)
     seed = int(draws.generator("forest", stage.number).integers(2**31))
     forest = RandomForestRegressor(
-        _TREES, max_features=1 / 3, min_samples_split=6, random_state=seed
+        _TREES, max_features=1 / 3, min_samples_split=6, oob_score=True, random_state=seed
     )
-    received = np.column_stack([history, stage.treatment])
-    forest.fit(received[:seen], outcome - stage.banked[:seen], weight)
-    treated, other = (
-        forest.predict(np.column_stack([history, np.full(stage.size, arm)])) for arm in (1, -1)
-    )
+    target = outcome - stage.banked[:seen]
+
+    def predict(arm: int) -> Floats:
+        rows = np.flatnonzero(stage.treatment[:seen] == arm)
+        predicted = forest.fit(history[rows], target[rows], weight[rows]).predict(history)
+        # In-sample predictions would leave the scores no residual to correct with.
+        predicted[rows] = forest.oob_prediction_
+        return predicted
+
+    treated, other = predict(1), predict(-1)
     design = np.column_stack([treated + other, stage.treatment * (treated - other)]) / 2
     return FittedQ(stage, design, main_width=1, coefficients=np.ones((1, 2)))
 

@@ -69,12 +69,10 @@ class Method:
     def response(self, stage: StageData, outcome: PerDraw) -> Response:
         if stage.respondents == stage.size:
             return full_response(stage)
-        priors = self.settings.priors
-        equation = solve_equation(
-            build_problem(stage, outcome.centre, priors), outcome.centre, priors
-        )
+        problem = build_problem(stage, outcome.centre, self.settings.priors)
+        equation = solve_equation(problem, outcome.centre)
         if self.settings.is_bayesian:
-            return posterior_response(equation, outcome, priors, self.draws, self._sampler)
+            return posterior_response(equation, outcome, self.draws, self._sampler)
         return point_response(equation)
 
     def q_function(self, stage: StageData, outcome: PerDraw, response: Response) -> FittedQ:
@@ -82,11 +80,12 @@ class Method:
             return learners.forest_q(stage, outcome.centre, response.weight.centre, self.draws)
         if not self.uses_kernels:
             return parametric_q(stage, outcome.centre, response.weight.centre)
-        weight = response.regression_weight
-        regression = fit_regression(stage, outcome.centre, weight.centre, self.settings.priors)
+        regression = fit_regression(
+            stage, outcome.centre, response.regression_weight, self.settings.priors
+        )
         if self.settings.is_bayesian:
-            return posterior_q(regression, outcome, weight, self.draws, self._sampler)
-        return point_q(regression)
+            return posterior_q(regression, outcome, response, self.draws, self._sampler)
+        return point_q(regression, response)
 
     def treatment_weights(self, stage: StageData, outcome: PerDraw, q: FittedQ) -> Floats:
         if self.is_q_learning:

@@ -31,7 +31,7 @@ class Priors:
     curvature: median sd of a smooth term or an interaction, relative to a linear term.
     spread: sd of the logarithm of each of those scales.
     eta_scale: sd of a linear term of η, in log-odds.
-    gamma_scale: scale of γ's Student-t(3) prior, in log-odds per sd of the pseudo-outcome.
+    gamma_scale: scale of γ's Student-t(3) prior, in log-odds per residual sd of the pseudo-outcome.
     """
 
     main_scale: float = 0.15

@@ -18,7 +18,9 @@ class WeightSummary:
     count: int
     effective_size: float
     largest: float
-    # The tail's shape: above 0.5 the variance is in doubt. None if there is too little tail.
+    # The share of the total weight above one that the heaviest 5% carry.
+    top_share: float
+    # The tail's shape: above 0.7 weighted means are unreliable. None if there is too little tail.
     pareto_k: float | None
 
 

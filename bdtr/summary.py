@@ -55,7 +55,8 @@ def _with_interval(estimate: float, spread: Floats | None) -> dict[str, float | 
 def format_entry(entry: dict[str, Any]) -> str:
     """An estimate with its interval, to the digits that the interval supports."""
     if entry["low"] is None or entry["high"] is None or entry["low"] == entry["high"]:
-        return f"{entry['estimate']:.4g}"
+        digits = 4 + (abs(entry["estimate"]) >= 100)
+        return np.format_float_positional(entry["estimate"], digits, fractional=False, trim="-")
     decimals = max(0, 2 - int(np.floor(np.log10(entry["high"] - entry["low"]) + 0.5)))
     estimate, low, high = (f"{entry[key]:.{decimals}f}" for key in ("estimate", "low", "high"))
     return f"{estimate} (95% interval {low} to {high})"

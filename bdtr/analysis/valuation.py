@@ -78,8 +78,7 @@ class Valuer:
         with threadpool_limits(1):
             self.steps = list(backward_induction(cohort, Method(reference, QUIET)))[::-1]
             self._linearised = [
-                step.response.equation
-                and linearise(step.response.equation, step.outcome.centre, settings.priors)
+                step.response.equation and linearise(step.response.equation, step.outcome.centre)
                 for step in self.steps
             ]
         self._outcome = cohort.outcome[self.steps[0].stage.rows]
@@ -140,7 +139,7 @@ class _RegimeStage:
         # Multiplying c's columns by this moves them from the received arm to the chosen one.
         self._switch = np.where(is_free, 1.0, choice * stage.treatment)
         self._follows = np.where(is_free, 1.0, (self._switch > 0) * step.treatment_weight)
-        self._weight = likelihood_weights(step.response.regression_weight.centre)
+        self._weight = likelihood_weights(step.response.regression_weight)
         self._weight *= among[: stage.respondents]
         self._inverse = np.linalg.inv(gram(self._seen, self._weight) + np.diag(q.penalty))
 

@@ -2,39 +2,56 @@
 
 import numpy as np
 
-from bdtr.arrays import Floats, Mask
+from bdtr.arrays import Floats, Mask, effective_size
 from bdtr.balancing.solver import solve_arm
+from bdtr.kernels.anova import AnovaBasis, additive_terms
 from bdtr.kernels.tensor import eigenpairs, tensor_factor
 from bdtr.stages import StageData
 
 # λ1 bounds the squared kernel imbalance. These are multiples of a randomised trial's.
 _TIGHTENINGS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)
+# A bound counts as met within this factor, one step of that ladder.
+_SLACK = 10
+# How far an arm's mean of any covariate may lie from the cohort's, in sds.
+_MAX_MEAN_GAP = 0.05
+# Better balance of means is not worth an effective size below this share of the arm.
+_MIN_EFFECTIVE_SHARE = 0.4
 
 
 def balancing_weights(stage: StageData, residual: Floats) -> Floats:
     """One weight a patient, for their own arm.
 
     `residual` (respondents,) is the part of the outcome that the weights must account for.
-    Balance starts at what randomisation would give. It is tightened while that lowers the
-    estimated squared error: the residual's signal times the imbalance, plus the weights' variance.
+    Balance starts at what randomisation would give. It is tightened while a covariate's mean is
+    off, or while that lowers the estimated squared error: the residual's signal times the
+    imbalance, plus the weights' variance.
     """
-    size = stage.size
-    vectors, values = eigenpairs(tensor_factor(stage.varying(), stage.columns, size))
+    size, features = stage.size, stage.varying()
+    vectors, values = eigenpairs(tensor_factor(features, stage.columns, size))
     totals = vectors.sum(axis=0)
     kernel_variance = max(values @ (1 - totals**2 / size) / size, 1e-6)
+    covariates = AnovaBasis(tuple(additive_terms(features, stage.columns, 0))).evaluate(
+        stage.columns, size
+    )
     weights = np.empty(size)
     for arm in (stage.treatment > 0, stage.treatment < 0):
         chance = kernel_variance * (1 / arm.sum() - 1 / size)
         signal = _signal_to_noise(vectors, values, arm[: stage.respondents], residual)
-        least_error = np.inf
+        last_error, means_are_off = np.inf, False
         for tightening in _TIGHTENINGS:
             weight = solve_arm(vectors, values, arm, chance * tightening)
             imbalance = weight @ vectors[arm] - totals
             bias = signal * (values[1:] @ imbalance[1:] ** 2)
-            if bias + weight @ weight >= least_error:
+            error = bias + weight @ weight
+            # Where overlap is poor the bound cannot be met, and forcing it distorts the rest.
+            is_attainable = values @ imbalance**2 < _SLACK * chance * tightening * size**2
+            is_affordable = effective_size(weight) > _MIN_EFFECTIVE_SHARE * len(weight)
+            is_better = error < last_error or (means_are_off and is_affordable)
+            if tightening < 1 and not (is_attainable and is_better):
                 break
-            least_error, weights[arm] = bias + weight @ weight, weight
-            if bias < 0.02 * least_error:
+            last_error, weights[arm] = error, weight
+            means_are_off = np.abs(weight @ covariates[arm]).max(initial=0) > _MAX_MEAN_GAP * size
+            if bias < 0.02 * error and not means_are_off:
                 break
     return weights
 

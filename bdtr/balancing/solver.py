@@ -2,92 +2,94 @@
 
     minimise over w ≥ 1:   λmax(z zᵀ − diag(d)) + λ2·Σ_arm w²/N,    z = Pᵀ(1[arm]·w − 1)/√N
 
-The top eigenvalue is double at the optimum, which stalls gradient methods. The dual has one
-variable v for each column of P, and w = max(1, P v). With δ = (d − min d) and everything in units
-of λ2, it is a piecewise quadratic in v plus the convex penalty
+The top eigenvalue is double at the optimum, which stalls gradient methods. The dual problem has
+one variable v for each column of P, with w = max(1, √N·P v). It is a piecewise quadratic in v plus
 
-    ψ(v) = min over μ ≥ |v|² of  (μ + vᵀδv/μ)/2.
+    ψ(v) = min over μ ≥ λ2|v|² of (μ + vᵀδv/μ)/2,    δ = diag(d − min d).
 
-Each Newton step solves the quadratic with ψ exactly, by a scalar search over μ.
+Both kinks are smoothed, and Newton's method follows the solution as the smoothing goes to zero.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.linalg.lapack import dposv
-from scipy.optimize import brentq
 
-from bdtr.arrays import Floats, Mask
+from bdtr.arrays import Floats, Mask, gram
 
-_VARIANCE_RATIO = 0.01  # λ2/λ1
-_LOG_RANGE = (-35.0, 35.0)
-
-
-def balancing_loss(
-    vectors: Floats, values: Floats, arm: Mask, weight: Floats, penalty: float
-) -> float:
-    """The loss at the arm's weights; `penalty` is λ1."""
-    size = len(arm)
-    imbalance = (weight @ vectors[arm] - vectors.sum(axis=0)) / np.sqrt(size)
-    top = np.linalg.eigvalsh(np.outer(imbalance, imbalance) - np.diag(penalty * size / values))[-1]
-    return float(top + _VARIANCE_RATIO * penalty * (weight @ weight) / size)
+VARIANCE_RATIO = 0.01  # λ2/λ1
+_SMOOTHING = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
 
 
 def solve_arm(vectors: Floats, values: Floats, arm: Mask, penalty: float) -> Floats:
     """Weights of the arm's patients, given the kernel's eigenpairs (descending) and λ1."""
     size = len(arm)
-    basis = vectors[arm] * np.sqrt(size)
-    target = vectors.sum(axis=0) / np.sqrt(size)
-    ridge = _VARIANCE_RATIO * penalty
-    gaps = penalty * size * (1 / values - 1 / values[0])
-
-    def dual(v: Floats) -> float:
-        fitted = basis @ v
-        weight = np.maximum(1, fitted)
-        rough, square = v @ (gaps * v), v @ v
-        mu = max(np.sqrt(rough), ridge * square, 1e-300)
-        return (weight @ (fitted - weight / 2)) / size - target @ v + (mu + rough / mu) / 2
-
-    free = np.ones(len(basis), dtype=bool)
+    dual = _Dual(
+        basis=vectors[arm] * np.sqrt(size),
+        target=vectors.sum(axis=0) / np.sqrt(size),
+        gaps=penalty * size * (1 / values - 1 / values[0]),
+        ridge=VARIANCE_RATIO * penalty,
+        size=size,
+    )
     v = np.zeros(len(values))
-    for iteration in range(100):
-        active = basis[free]
-        pull = target - basis[~free].sum(axis=0) / size
-        proposal = _newton_point(active.T @ active / size, pull, gaps, ridge)
-        if np.array_equal(basis @ proposal > 1, free):
-            return np.maximum(1, basis @ proposal)
-        step, current = 1.0, dual(v) if iteration else np.inf
-        while step > 1e-9 and dual(v + step * (proposal - v)) >= current:
-            step /= 2
-        if step <= 1e-9:
-            break
-        v = v + step * (proposal - v)
-        free = basis @ v > 1
-    return np.maximum(1, basis @ v)
+    v[0] = np.sign(dual.target[0]) * size / arm.sum()
+    for smoothing in _SMOOTHING:
+        v = dual.minimise(v, smoothing)
+    return np.maximum(1, dual.basis @ v)
 
 
-def _newton_point(curvature: Floats, pull: Floats, gaps: Floats, ridge: float) -> Floats:
-    """argmin ½vᵀHv − pullᵀv + ψ(v). `slack` is the multiplier of μ ≥ λ2|v|², zero at the kink."""
+@dataclass(frozen=True)
+class _Dual:
+    basis: Floats
+    target: Floats
+    gaps: Floats
+    ridge: float
+    size: int
 
-    def solve(mu: float, slack: float) -> Floats:
-        return dposv(curvature + np.diag((gaps + slack) / mu + 1e-13), pull)[1]
-
-    def best_mu(slack: float) -> float:
-        def excess(log_mu: float) -> float:
-            v = solve(np.exp(log_mu), slack)
-            return np.log(v @ ((gaps + slack) * v) + 1e-300) / 2 - log_mu
-
-        if excess(_LOG_RANGE[0]) <= 0:
-            return float(np.exp(_LOG_RANGE[0]))
-        return float(np.exp(brentq(excess, *_LOG_RANGE, xtol=1e-9)))
-
-    def room(log_slack: float) -> float:
-        mu = best_mu(np.exp(log_slack))
-        v = solve(mu, np.exp(log_slack))
-        return np.log(mu) - np.log(ridge * (v @ v) + 1e-300)
-
-    mu = best_mu(0.0)
-    v = solve(mu, 0.0)
-    if mu >= ridge * (v @ v):
+    def minimise(self, v: Floats, smoothing: float) -> Floats:
+        value = self._value(v, smoothing)
+        for _ in range(200):
+            gradient, hessian = self._derivatives(v, smoothing)
+            step = np.linalg.solve(hessian, gradient)
+            decrement, length = gradient @ step, 1.0
+            if decrement < smoothing / 100 * (1 + abs(value)):
+                break
+            while (
+                trial := self._value(v - length * step, smoothing)
+            ) > value - length * decrement / 10:
+                length /= 2
+                if length < 1e-12:
+                    return v
+            v, value = v - length * step, trial
         return v
-    bounds = (-70.0, 10.0)
-    slack = np.exp(brentq(room, *bounds, xtol=1e-8) if room(bounds[0]) < 0 else bounds[0])
-    return solve(best_mu(slack), slack)
+
+    def _room(self, fitted: Floats, smoothing: float) -> tuple[Floats, Floats]:
+        """w − 1 under a log barrier at w = 1, and its slope in the fitted value."""
+        root = np.sqrt((fitted - 1) ** 2 + 4 * smoothing)
+        larger = (np.abs(fitted - 1) + root) / 2
+        room = np.where(fitted > 1, larger, smoothing / larger)
+        return room, room / root
+
+    def _value(self, v: Floats, smoothing: float) -> float:
+        fitted = self.basis @ v
+        room = self._room(fitted, smoothing)[0]
+        weights = (1 + room) @ (fitted - (1 + room) / 2) + smoothing * np.log(room).sum()
+        rough = v @ (self.gaps * v) + smoothing**2
+        mu = max(np.sqrt(rough), self.ridge * (v @ v))
+        return weights / self.size - self.target @ v + (mu + rough / mu) / 2
+
+    def _derivatives(self, v: Floats, smoothing: float) -> tuple[Floats, Floats]:
+        room, slope = self._room(self.basis @ v, smoothing)
+        gradient = (1 + room) @ self.basis / self.size - self.target
+        hessian = gram(self.basis, slope) / self.size
+        pulled = self.gaps * v
+        rough, square = v @ pulled + smoothing**2, v @ v
+        mu = self.ridge * square
+        if rough >= mu**2:
+            mu = np.sqrt(rough)
+            hessian += np.diag(self.gaps / mu + 1e-14) - np.outer(pulled, pulled) / mu**3
+            return gradient + pulled / mu, hessian
+        slack = self.ridge * (1 - rough / mu**2)
+        mixed = 2 * np.outer(pulled, v) / (mu * square)
+        hessian += np.diag(self.gaps / mu + slack) - mixed - mixed.T
+        hessian += 4 * rough / (mu * square**2) * np.outer(v, v)
+        return gradient + pulled / mu + slack * v, hessian

@@ -9,7 +9,8 @@ _MAX_RHAT = 1.02
 _MIN_ESS = 400
 _MIN_STRENGTH = 10
 _MAX_NARROWING = 0.5
-_MAX_PARETO_K = 0.5
+_MAX_PARETO_K = 0.7
+_MAX_TOP_SHARE = 0.35
 _MIN_EFFECTIVE_SHARE = 0.4
 _MAX_LOPSIDED_SHARE = 0.1
 _MIN_CONFIDENT_SHARE = 0.25
@@ -72,13 +73,15 @@ def _missingness_notices(stage: StageResult) -> Iterator[Notice]:
             )
     if weights:
         is_spread = weights.effective_size < _MIN_EFFECTIVE_SHARE * weights.count
-        # A long tail of weights that are all close to one does no harm.
-        is_long = (weights.pareto_k or 0) > _MAX_PARETO_K and weights.largest > 3
-        if is_spread or is_long:
+        # Weights too large to have been seen leave no tail, only a lopsided share at the top.
+        is_long = (weights.pareto_k or 0) > _MAX_PARETO_K or weights.top_share > _MAX_TOP_SHARE
+        # Weights that are all close to one do no harm, whatever their shape.
+        if is_spread or (is_long and weights.largest > 2):
             shape = "" if weights.pareto_k is None else f", Pareto k {weights.pareto_k:.2f}"
             yield Notice(
                 "heavy_weights",
-                f"Heavy missingness weights: a few patients stand in for many (largest "
+                f"Heavy missingness weights: 5% of the respondents stand in for "
+                f"{weights.top_share:.0%} of the missing patients (largest weight "
                 f"{weights.largest:.0f}, effective size {weights.effective_size:.0f} of "
                 f"{weights.count}{shape}).",
                 "γ and the value may be biased and their intervals too narrow. Check the advice "
@@ -106,7 +109,7 @@ def _treatment_notices(stage: StageResult) -> Iterator[Notice]:
     if stage.confident_share is not None and stage.confident_share < _MIN_CONFIDENT_SHARE:
         yield Notice(
             "uncertain_rule",
-            f"The data do not settle this rule: the choice is clear for only "
+            f"The data do not settle this rule: the choice is clear for "
             f"{stage.confident_share:.0%} of patients.",
             "Treat it as a hypothesis; the arms may be equally good.",
             stage.number,

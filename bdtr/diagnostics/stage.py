@@ -70,7 +70,14 @@ def _confident_share(step: Step, treats: Floats) -> float:
 
 
 def weight_summary(weight: Floats) -> WeightSummary:
-    return WeightSummary(len(weight), effective_size(weight), float(weight.max()), pareto_k(weight))
+    excess = np.sort(weight) - 1
+    return WeightSummary(
+        count=len(weight),
+        effective_size=effective_size(weight),
+        largest=float(weight.max()),
+        top_share=float(excess[-max(1, len(weight) // 20) :].sum() / max(excess.sum(), 1e-12)),
+        pareto_k=pareto_k(weight),
+    )
 
 
 def pareto_k(weight: Floats) -> float | None:

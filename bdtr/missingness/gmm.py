@@ -11,7 +11,6 @@ from bdtr.arrays import Floats, gram
 from bdtr.missingness.problem import Problem
 from bdtr.missingness.profile import Profile
 from bdtr.missingness.summaries import GammaEstimate
-from bdtr.settings import Priors
 
 _BOUND = 15.0
 _GRID = np.sinh(np.linspace(-np.arcsinh(_BOUND), np.arcsinh(_BOUND), 25))
@@ -29,22 +28,20 @@ class EstimatingEquation:
     summary: GammaEstimate | None
 
 
-def solve_equation(problem: Problem, outcome: Floats, priors: Priors) -> EstimatingEquation:
+def solve_equation(problem: Problem, outcome: Floats) -> EstimatingEquation:
     profile, features = Profile(problem), problem.features(outcome)
     gamma, summary = problem.fixed_gamma, None
     if gamma is None:
-        gamma, summary = _two_step(problem, profile, features, priors)
+        gamma, summary = _two_step(problem, profile, features)
     odds = profile(features @ gamma)
     return EstimatingEquation(problem, gamma, profile.coefficients, odds, summary)
 
 
-def _two_step(
-    problem: Problem, profile: Profile, features: Floats, priors: Priors
-) -> tuple[Floats, GammaEstimate]:
+def _two_step(problem: Problem, profile: Profile, features: Floats) -> tuple[Floats, GammaEstimate]:
     functions = problem.instruments * problem.emphasis[:, None]
     terms = features.shape[1]
     # Twice the prior's width: it decides nothing unless the objective is flat.
-    width = 2 * priors.gamma_scale
+    width = 2 * problem.gamma_scale
     known: dict[bytes, Floats] = {}
 
     def moments(gamma: Floats) -> Floats:
@@ -52,6 +49,9 @@ def _two_step(
         if key not in known:
             known[key] = problem.residual(profile(features @ gamma)) @ functions
         return known[key]
+
+    def moment_covariance(gamma: Floats) -> Floats:
+        return gram(functions, problem.residual_variance(profile(features @ gamma)))
 
     def objective(precision: Floats) -> Callable[[Floats], float]:
         def value(gamma: Floats) -> float:
@@ -63,14 +63,14 @@ def _two_step(
     # The first step weights the moments as if the outcome were missing at random.
     variance = problem.missing_chance / np.maximum(1 - problem.missing_chance, 1e-4)
     first = _search(objective(np.linalg.pinv(gram(functions, variance))), terms)
-    precision = np.linalg.pinv(problem.covariance(functions, profile(features @ first)))
+    precision = np.linalg.pinv(moment_covariance(first))
     gamma = _search(objective(precision), terms)
 
     slope = np.column_stack(
         [(moments(gamma + step) - moments(gamma - step)) / 0.1 for step in 0.05 * np.eye(terms)]
     )
     bread = np.linalg.inv(slope.T @ precision @ slope + 1e-8 * np.eye(terms))
-    spread = problem.covariance(functions, profile(features @ gamma))
+    spread = moment_covariance(gamma)
     lever = bread @ slope.T @ precision
     # The second term is what the data leave undetermined; it is negligible otherwise.
     covariance = lever @ spread @ lever.T + 1e-8 * bread @ bread
@@ -80,7 +80,7 @@ def _two_step(
     return gamma, GammaEstimate(
         estimate=to_user @ gamma,
         standard_error=np.sqrt(np.diag(to_user @ covariance @ to_user.T)),
-        prior_scale=priors.gamma_scale * np.linalg.norm(to_user, axis=1),
+        prior_scale=problem.gamma_scale * np.linalg.norm(to_user, axis=1),
         j_statistic=statistic,
         j_freedom=freedom,
         j_p_value=float(chdtrc(freedom, statistic)) if freedom else None,

@@ -11,9 +11,13 @@ from bdtr.kernels.anova import AnovaBasis, Term, additive_terms, make_factor, sh
 from bdtr.kernels.features import Feature
 from bdtr.logistic import logistic_regression
 from bdtr.missingness.tilt import Tilt
+from bdtr.qfunction.regression import Regression
 from bdtr.qfunction.structure import fit_regression
 from bdtr.settings import Priors
 from bdtr.stages import StageData
+
+# Of an instrument function, in its own sds.
+_BOUND = 2.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Problem:
     # γ of the features if the study fixes it, and otherwise the instruments' first-stage F.
     fixed_gamma: Floats | None
     strength: float | None
+    # Scale of the Student-t prior of the features' γ.
+    gamma_scale: float
 
     def features(self, outcome: Floats) -> Floats:
         """(…, respondents, terms) features of Γ, less what η's basis explains."""
@@ -49,9 +55,17 @@ class Problem:
         """R/π − 1, from the respondents' odds of being missing."""
         return np.concatenate([odds, np.full(self.stage.size - len(odds), -1.0)])
 
-    def covariance(self, functions: Floats, odds: Floats) -> Floats:
-        """Of the moments. P(R = 0 | h, a) stands in for 1 − R, which has too low a rank."""
-        return gram(functions, self.missing_chance + self.stage.padded(odds**2))
+    def residual_variance(self, odds: Floats) -> Floats:
+        """(patients,) estimates of Var(R/π − 1), from which the moments' covariance is built."""
+        seen = len(odds)
+        functions = with_intercept(np.hstack([self.eta[:seen], self.instruments[:seen]]))
+        weight = odds * self.emphasis[:seen]
+        inverse = np.linalg.inv(gram(functions, weight) + np.eye(functions.shape[1]))
+        # A heavy respondent pulls their own odds down, so these are the odds with them left out.
+        leverage = weight * np.einsum("ij,ij->i", functions @ inverse, functions)
+        squares = self.residual(odds / (1 - np.minimum(leverage, 0.8))) ** 2
+        # With few patients missing, their indicators alone would give too low a rank.
+        return squares + (self.missing_chance - ~self.stage.responded) / 4
 
 
 def free_features(stage: StageData) -> list[Feature]:
@@ -65,13 +79,19 @@ def build_problem(stage: StageData, outcome: Floats, priors: Priors) -> Problem:
     controls = with_intercept(eta)
     explained = ridge_coefficients(controls[:seen], tilt(outcome), np.ones(seen), 0.1)[1:]
     fixed_gamma = strength = None
+    gamma_scale = priors.gamma_scale
     if stage.spec.gamma is not None:
         instruments = np.empty((stage.size, 0))
         fixed_gamma = np.linalg.solve(
             tilt.to_user, np.broadcast_to(stage.spec.gamma, len(stage.spec.tilt))
         )
     else:
-        fitted, plain = _instrument_functions(stage, outcome, tilt, priors)
+        regression = fit_regression(stage, outcome, np.ones(seen), priors)
+        # The prior is per sd of what the history leaves unexplained. Per sd of y itself, it would
+        # pull harder on γ the stronger the instrument is.
+        unexplained = regression.unit * regression.residual.std() / outcome.std()
+        gamma_scale /= float(np.clip(unexplained, 0.3, 1))
+        fitted, plain = _instrument_functions(regression, tilt)
         strength = _first_stage(controls[:seen], fitted[:seen, 0], tilt(outcome)[:, 0])
         instruments = np.hstack([fitted, plain])
         instruments = instruments / (instruments.std(axis=0) + 1e-12)
@@ -80,25 +100,24 @@ def build_problem(stage: StageData, outcome: Floats, priors: Priors) -> Problem:
     log_odds = predictors @ logistic_regression(predictors, ~stage.responded, ridge=1.0)
     missing_chance = expit(log_odds)
     # Var(R/π − 1 | h, a) grows with the odds of being missing; weighting against it is efficient.
-    emphasis = 1 / (1 + EMPHASIS * np.exp(np.minimum(log_odds, 10)))
+    emphasis = np.maximum(1 - missing_chance, 1e-4)
+    instruments = _orthonormal(instruments, controls, emphasis * missing_chance)
+    # Bounded, because the weights that offset an extreme patient are too rare to be seen.
+    instruments = _BOUND * np.tanh(instruments / _BOUND)
     instruments = _orthonormal(instruments, controls, emphasis * missing_chance)
     return Problem(
-        stage,
-        tilt,
-        eta,
-        labels,
-        explained,
-        instruments,
-        missing_chance,
-        emphasis,
-        fixed_gamma,
-        strength,
+        stage=stage,
+        tilt=tilt,
+        eta=eta,
+        eta_labels=labels,
+        explained=explained,
+        instruments=instruments,
+        missing_chance=missing_chance,
+        emphasis=emphasis,
+        fixed_gamma=fixed_gamma,
+        strength=strength,
+        gamma_scale=gamma_scale,
     )
-
-
-import os
-
-EMPHASIS = float(os.environ.get("EMPH", 1))
 
 
 def _eta_basis(stage: StageData, priors: Priors) -> tuple[Floats, tuple[str, ...]]:
@@ -126,16 +145,14 @@ def _eta_basis(stage: StageData, priors: Priors) -> tuple[Floats, tuple[str, ...
     return design * basis.per_column(scales) * priors.eta_scale, labels
 
 
-def _instrument_functions(
-    stage: StageData, outcome: Floats, tilt: Tilt, priors: Priors
-) -> tuple[Floats, Floats]:
+def _instrument_functions(regression: Regression, tilt: Tilt) -> tuple[Floats, Floats]:
     """What the instruments add to E[y | h, a, R = 1], through each term of Γ; and the instruments.
 
     The first finds an instrument that acts through a curve or an interaction. A respondent's own
     outcome is left out of it, or noise alone would seem to identify γ.
     """
+    stage = regression.stage
     names, seen = set(stage.spec.instruments), stage.respondents
-    regression = fit_regression(stage, outcome, np.ones(seen), priors)
     main, effect = regression.basis.main, regression.basis.effect
     whole_effect = stage.spec.treatment in names
     involved = np.concatenate(
@@ -145,7 +162,9 @@ def _instrument_functions(
         ]
     )
     added = regression.design @ (regression.coefficients * involved)
-    added[:seen] -= regression.own_influence(involved) * regression.held_out_residual
+    added[:seen] -= (
+        regression.own_influence(involved) * regression.residual / regression.unexplained
+    )
     without = regression.design @ regression.inner_coefficients(regression.coefficients * ~involved)
     without += stage.banked
     added *= regression.unit

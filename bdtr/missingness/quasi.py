@@ -13,10 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from bdtr.arrays import Floats, with_intercept
+from bdtr.arrays import Floats, gram, with_intercept
 from bdtr.missingness.gmm import EstimatingEquation
 from bdtr.missingness.profile import softmax
-from bdtr.settings import Priors
 
 GAMMA_FREEDOM = 3.0
 
@@ -60,16 +59,14 @@ class QuasiPosterior:
 def whitened_functions(equation: EstimatingEquation) -> Floats:
     """(patients, q) moment functions whose moments have unit covariance at the EE estimate."""
     functions = equation.problem.moment_functions()
-    covariance = equation.problem.covariance(functions, equation.odds)
+    covariance = gram(functions, equation.problem.residual_variance(equation.odds))
     norms = np.sqrt(np.diag(covariance)) + 1e-300
     # The ridge silences duplicated functions.
     correlation = covariance / np.outer(norms, norms) + 1e-6 * np.eye(len(norms))
     return functions @ (np.linalg.inv(np.linalg.cholesky(correlation)) / norms).T
 
 
-def quasi_posterior(
-    equation: EstimatingEquation, outcome: Floats, priors: Priors
-) -> QuasiPosterior:
+def quasi_posterior(equation: EstimatingEquation, outcome: Floats) -> QuasiPosterior:
     problem = equation.problem
     seen = problem.stage.respondents
     functions, emphasis = whitened_functions(equation), problem.emphasis
@@ -84,7 +81,7 @@ def quasi_posterior(
         functions=functions[:seen] * (emphasis[seen:].sum() / emphasis[:seen])[:, None],
         target=functions[seen:].sum(axis=0),
         eta_size=problem.eta.shape[1],
-        gamma_scale=priors.gamma_scale,
+        gamma_scale=problem.gamma_scale,
     )
 
 
@@ -105,8 +102,8 @@ class Linearised:
         return -self.scores @ (self.jacobian @ lever), lever / self.prior_sd
 
 
-def linearise(equation: EstimatingEquation, outcome: Floats, priors: Priors) -> Linearised:
-    model, odds = quasi_posterior(equation, outcome, priors), equation.odds
+def linearise(equation: EstimatingEquation, outcome: Floats) -> Linearised:
+    model, odds = quasi_posterior(equation, outcome), equation.odds
     functions = whitened_functions(equation)
     design = with_intercept(model.design - np.average(model.design, axis=0, weights=odds))
     return Linearised(

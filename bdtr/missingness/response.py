@@ -12,7 +12,6 @@ from bdtr.missingness.quasi import quasi_posterior
 from bdtr.missingness.summaries import MissingnessPosterior
 from bdtr.parts import Known, PerDraw
 from bdtr.sampling import Sampler
-from bdtr.settings import Priors
 from bdtr.stages import StageData
 
 
@@ -21,40 +20,22 @@ class Response:
     """A stage's response weights. Without a model they are all one."""
 
     weight: PerDraw
+    # (patients,) P(R = 1 | h, a). Times 1/π it is as consistent a weight for Q, and far steadier.
+    stabiliser: Floats
     equation: EstimatingEquation | None = None
     posterior: MissingnessPosterior | None = None
 
     @property
-    def regression_weight(self) -> PerDraw:
-        """1/π times P(R = 1 | h, a): as consistent for Q as 1/π alone, and far less variable."""
-        if self.equation is None:
-            return self.weight
-        problem = self.equation.problem
-        chance = 1 - problem.missing_chance[: problem.stage.respondents]
-        if isinstance(self.weight, Known):
-            return Known(self.weight.centre * chance)
-        return _Scaled(self.weight, chance)
-
-
-@dataclass(frozen=True)
-class _Scaled:
-    values: PerDraw
-    factor: Floats
-
-    @property
-    def centre(self) -> Floats:
-        return self.values.centre * self.factor
-
-    def at(self, chunk: slice) -> Floats:
-        return self.values.at(chunk) * self.factor
+    def regression_weight(self) -> Floats:
+        return self.weight.centre * self.stabiliser[: len(self.weight.centre)]
 
 
 def full_response(stage: StageData) -> Response:
-    return Response(Known(np.ones(stage.respondents)))
+    return Response(Known(np.ones(stage.size)), np.ones(stage.size))
 
 
 def point_response(equation: EstimatingEquation) -> Response:
-    return Response(Known(1 + equation.odds), equation)
+    return Response(Known(1 + equation.odds), 1 - equation.problem.missing_chance, equation)
 
 
 class _WeightDraws:
@@ -83,11 +64,11 @@ class _WeightDraws:
 
 
 def posterior_response(
-    equation: EstimatingEquation, outcome: PerDraw, priors: Priors, draws: Draws, sampler: Sampler
+    equation: EstimatingEquation, outcome: PerDraw, draws: Draws, sampler: Sampler
 ) -> Response:
     """NUTS at the mean pseudo-outcome; then each draw shifts with the mode to its own."""
     problem = equation.problem
-    model = quasi_posterior(equation, outcome.centre, priors)
+    model = quasi_posterior(equation, outcome.centre)
     free_gamma = equation.gamma if problem.fixed_gamma is None else np.empty(0)
     mode, covariance = model.mode(np.concatenate([[0], equation.eta_coefficients, free_gamma]))
     trace = sampler.missingness(model, mode, covariance, problem.stage.number)
@@ -109,4 +90,4 @@ def posterior_response(
         eta_labels=problem.eta_labels,
         gamma=weights.split(weights.theta)[1] @ problem.tilt.to_user.T,
     )
-    return Response(weights, equation, posterior)
+    return Response(weights, 1 - problem.missing_chance, equation, posterior)

@@ -49,6 +49,8 @@ class FittedQ:
     coefficients: Floats
     bases: tuple[AnovaBasis, AnovaBasis] | tuple[PlainBasis, PlainBasis] | None = None
     scales: ScalePosterior | None = None
+    # (patients,) δ = E[y − Q | h, a, R = 0], for the scores' control variate.
+    missing_excess: Floats | None = None
     # (width,) ridge penalty at the scales' mode; empty for a Q-function that is no GP.
     penalty: Floats = field(default_factory=lambda: np.zeros(0))
 

@@ -57,9 +57,13 @@ class QBasis:
         ]
 
 
+def likelihood_scale(weight: Floats) -> Floats:
+    """The factor that makes weights (along the last axis) sum to their effective sample size."""
+    return weight.sum(axis=-1) / (weight**2).sum(axis=-1)
+
+
 def likelihood_weights(weight: Floats) -> Floats:
-    """Rescale along the last axis so that the weights sum to their effective sample size."""
-    return weight * (weight.sum(axis=-1) / (weight**2).sum(axis=-1))[..., None]
+    return weight * likelihood_scale(weight)
 
 
 def sufficient_totals(target: Floats, weight: Floats) -> Floats:
@@ -115,6 +119,6 @@ class Regression:
         return influence * self.weight
 
     @cached_property
-    def held_out_residual(self) -> Floats:
-        """Leave-one-out residuals, exact at the fitted scales."""
-        return self.residual / (1 - np.minimum(self.own_influence(), 0.9))
+    def unexplained(self) -> Floats:
+        """1 − leverage. A residual over this is leave-one-out; over its root, it has the noise's variance."""
+        return 1 - np.minimum(self.own_influence(), 0.9)

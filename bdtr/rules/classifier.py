@@ -16,11 +16,6 @@ _PENALTIES = (1.0, 0.03, 0.003)
 _ROUGHNESS = (100.0, 10.0, 1.0, 0.1)
 _FOLDS = 5
 _TUNING_ROWS = 20_000
-import os
-
-KAPPA = float(os.environ.get("KAPPA", 0))
-if "LAM" in os.environ:
-    _PENALTIES = eval(os.environ["LAM"])
 
 
 def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
@@ -36,9 +31,11 @@ def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
     signed, mass = loss_weights(centre)
     unit = max(float(mass.mean()), 1e-12)
     # The Q contrast is far less noisy than Δ, so it judges the penalties where there is one.
-    gain = centre.contrast + KAPPA * (centre.gain - centre.contrast) if scorer.q else centre.gain
+    gain = (centre.contrast if scorer.q else centre.gain)[0]
     generator = draws.generator("folds", stage.number)
-    penalty = _choose_penalty(rules, signed[0] / unit, mass[0] / unit, gain[0], generator)
+    # Half the value that noise alone costs a threshold, summed over patients.
+    tolerance = (centre.gain[0] - gain).var() / (16 * np.abs(gain).mean() + 1e-12)
+    penalty = _choose_penalty(rules, signed[0] / unit, mass[0] / unit, gain, tolerance, generator)
 
     solve = LogisticSolver(rules.design)
     coefficients = start = solve(signed / unit, mass / unit, penalty)
@@ -53,9 +50,17 @@ def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
 
 
 def _choose_penalty(
-    rules: RuleClass, signed: Floats, mass: Floats, gain: Floats, generator: np.random.Generator
+    rules: RuleClass,
+    signed: Floats,
+    mass: Floats,
+    gain: Floats,
+    tolerance: float,
+    generator: np.random.Generator,
 ) -> Floats:
-    """The penalty matrix whose held-out decisions have the highest estimated value."""
+    """The penalty matrix whose held-out decisions have the highest estimated value.
+
+    Of those within `tolerance` of the best, the heaviest is taken.
+    """
     size = len(signed)
     metric = rules.design.T @ rules.design
     candidates = [
@@ -73,5 +78,4 @@ def _choose_penalty(
     for candidate in candidates:
         fitted = solve(signed[rows] * ~held_out, mass[rows] * ~held_out, candidate * share)
         values.append((((fitted @ design.T >= 0) & held_out) @ gain[rows]).sum())
-    # The first of ties is the most heavily penalised.
-    return candidates[int(np.argmax(np.round(values, 9)))]
+    return candidates[int(np.argmax(np.array(values) >= max(values) - tolerance - 1e-9))]

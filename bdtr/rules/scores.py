@@ -55,6 +55,8 @@ class Scorer:
         weight = stage.padded(weight)
         correction = stage.padded(outcome) - fitted
         correction *= weight
+        if self.q and self.q.missing_excess is not None:
+            correction -= (weight - 1) * self.q.missing_excess
         correction *= self.treatment_weight
         middle = fitted + (correction - stage.treatment * contrast) / 2
         return Scores(middle, contrast + stage.treatment * correction, contrast, weight)

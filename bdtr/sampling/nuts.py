@@ -36,6 +36,7 @@ _STATS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
+_TARGET_ACCEPT = 0.85
 # Below this many array elements a gradient is so quick that threads only fight over the GIL.
 _THREADED_ELEMENTS = 5_000
 
@@ -120,7 +121,7 @@ class CompiledModel:
             chains=settings.chains,
             cores=min(cores, settings.chains),
             seed=seed,
-            target_accept=TA,
+            target_accept=_TARGET_ACCEPT,
             progress_bar=False,
             save_warmup=False,
             # A blocking run would swallow Ctrl-C and return half a trace.
@@ -137,7 +138,6 @@ class CompiledModel:
         return Trace(centre + positions @ root.T, stats)
 
 
-TA = float(os.environ.get("TA", 0.85))
 _compiled: dict[str, CompiledModel] = {}
 
 

@@ -39,6 +39,7 @@ SCENARIOS = {
         Scenario("sim1", Simulation1()),
         Scenario("sim2", Simulation2()),
         Scenario("sim2-printed", Simulation2(printed=True)),
+        Scenario("sim2-tutorial", Simulation2(a2_intercept=1)),
         _simulation_3(0.4),
         Scenario("monitoring", Monitoring()),
         Scenario("three-stage", ThreeStage()),

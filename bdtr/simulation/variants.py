@@ -17,7 +17,10 @@ Formulas = Mapping[str, Sequence[Mapping[str, str]]]
 
 
 def _paper_formulas(first: Mapping[str, str], second: Mapping[str, str]) -> Formulas:
-    return {"sim1": [first], **dict.fromkeys(("sim2", "sim2-printed", "sim3"), (first, second))}
+    return {
+        "sim1": [first],
+        **dict.fromkeys(("sim2", "sim2-printed", "sim2-tutorial", "sim3"), (first, second)),
+    }
 
 
 # At stage 2 a formula models y2 alone: the fit adds y1, which is known by then.

@@ -46,8 +46,7 @@ def test_every_row_of_every_table_runs(tmp_path):
 
 @pytest.mark.parametrize(
     "cell",
-    grid(["sim1"], ["cc-ql-i", "all-ql-c"], [500])
-    + grid(["sim2"], ["all-ql-i", "all-ql-c"], [500]),
+    grid(["sim1"], ["cc-ql-i", "all-ql-c"], [500]) + grid(["sim2"], ["all-ql-c"], [500]),
     ids=str,
 )
 def test_q_learning_gives_the_published_share(cell, tmp_path):

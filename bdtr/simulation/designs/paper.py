@@ -31,9 +31,9 @@ class Simulation1(Design):
 class Simulation2(Design):
     """Two stages, with x12 and x22 missing not at random.
 
-    Three constants in the authors' R tutorial differ from the printed set-up, and only the
-    tutorial's give the paper's results. As `printed`, 37% of x22 is missing (the paper reports
-    17%), the best value is 1 (2), and misspecified Q-learning has a share of 0.66 (0.60).
+    As `printed`, 37% of x22 is missing and the best value is 1, where the paper reports 17% and 2.
+    The default has the two constants of the authors' tutorial that mend this. The tutorial also has
+    an `a2_intercept` of 1, which matters only to misspecified Q-learning.
 
     A non-zero `alpha` is Simulation 3, in which the instruments act on missingness directly,
     against Assumption 6.
@@ -43,11 +43,13 @@ class Simulation2(Design):
     gamma: ClassVar = {1: -1.0}
     thresholds: ClassVar = {1: Cut("x12", 1.0)}
 
-    def __init__(self, *, printed: bool = False, alpha: float = 0.0) -> None:
+    def __init__(
+        self, *, printed: bool = False, a2_intercept: float = 2, alpha: float = 0.0
+    ) -> None:
         # x21 is x11/2 plus this noise: their covariance is 0.5, and Var(x21) is 1 or 0.5.
         self._noise_variance = 0.75 if printed else 0.25
         self._missing_intercept = -3 if printed else -4
-        self._a2_intercept = 2 if printed else 1
+        self._a2_intercept = a2_intercept
         self._alpha = alpha
 
     def generate(self, h: Cohort) -> None:
