@@ -9,6 +9,9 @@ import numpy as np
 from bdtr.arrays import Floats
 from bdtr.progress import QUIET, Progress
 
+# PCG's own jump. A power of two would give streams with the same low bits.
+_JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -38,6 +41,11 @@ class Draws:
         """
         weights = np.ones((chunk.stop - chunk.start, patients))
         if self.count > 1:
+            # Jumping along one stream is ten times quicker than seeding one for each draw.
+            stream = np.random.PCG64DXSM([self.seed, crc32(b"bootstrap")])
+            generator, start = np.random.Generator(stream), stream.state
             for row, draw in zip(weights, range(chunk.start, chunk.stop), strict=True):
-                self.generator("bootstrap", draw).standard_exponential(out=row)
+                stream.state = start
+                stream.advance(draw * _JUMP % 2**128)
+                generator.standard_exponential(out=row)
         return weights

@@ -55,7 +55,7 @@ class Settings:
 
     seed: int
     method: str = "bayes"
-    draws: int = 250
+    draws: int = 400
     tune: int = 150
     chains: int = 4
     priors: Priors = field(default_factory=Priors)

@@ -5,15 +5,15 @@ import xarray as xr
 from scipy.linalg import cho_solve, solve_triangular
 
 from bdtr.arrays import Floats, gram, spread_rows
+from bdtr.data import Cohort
 from bdtr.draws import Draws
 from bdtr.errors import InputError
+from bdtr.inference_data import inference_data
 from bdtr.kernels.anova import AnovaBasis
 from bdtr.qfunction.evidence import ridge_penalty
 from bdtr.qfunction.regression import QBasis, likelihood_weights
 from bdtr.stages import stage_data
 from bdtr.state import State
-from bdtr.data import Cohort
-from bdtr.inference_data import inference_data
 
 _MAX_PATIENTS = 2000
 

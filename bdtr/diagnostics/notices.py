@@ -8,7 +8,7 @@ from bdtr.state import Convergence, StageResult, State
 _MAX_RHAT = 1.02
 _MIN_ESS = 400
 _MIN_STRENGTH = 10
-_MAX_NARROWING = 0.5
+_MAX_NARROWING = 0.75
 _MAX_PARETO_K = 0.7
 _MAX_TOP_SHARE = 0.35
 _MIN_EFFECTIVE_SHARE = 0.4

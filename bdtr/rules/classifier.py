@@ -5,7 +5,8 @@ import numpy as np
 from bdtr.arrays import Floats, spread_rows
 from bdtr.draws import Draws
 from bdtr.logistic import LogisticSolver
-from bdtr.rules.classes import RuleClass, rule_class
+from bdtr.rules.classes import RuleClass, rule_class, rule_features
+from bdtr.rules.refinement import CutRefiner
 from bdtr.rules.rule import Rule, normalised_rule
 from bdtr.rules.scores import Scorer, Scores
 
@@ -35,16 +36,24 @@ def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
     generator = draws.generator("folds", stage.number)
     # Half the value that noise alone costs a threshold, summed over patients.
     tolerance = (centre.gain[0] - gain).var() / (16 * np.abs(gain).mean() + 1e-12)
-    penalty = _choose_penalty(rules, signed[0] / unit, mass[0] / unit, gain, tolerance, generator)
+    level, penalty = _choose_penalty(
+        rules, signed[0] / unit, mass[0] / unit, gain, tolerance, generator
+    )
 
     solve = LogisticSolver(rules.design)
-    coefficients = start = solve(signed / unit, mass / unit, penalty)
-    if draws.count > 1:
-        coefficients = np.empty((draws.count, rules.design.shape[1]))
-        for chunk in draws.chunks(stage.size, f"Stage {stage.number}: learning rules"):
-            signed, mass = loss_weights(scorer.at(chunk))
-            bootstrap = draws.bootstrap(chunk, stage.size) / unit
-            coefficients[chunk] = solve(signed * bootstrap, mass * bootstrap, penalty, start)
+    start = solve(signed / unit, mass / unit, penalty)
+    score, refine = rules.design @ start[0], None
+    has_cut = stage.spec.rule_class == "linear" and any(f.max_rank for f in rule_features(stage))
+    if has_cut and scorer.q and surrogate == "centred" and score.std() > 1e-9:
+        refine = CutRefiner(rules.design, score, mass[0] / unit, level)
+
+    coefficients = np.empty((draws.count, rules.design.shape[1]))
+    for chunk in draws.chunks(stage.size, f"Stage {stage.number}: learning rules"):
+        scores, bootstrap = scorer.at(chunk), draws.bootstrap(chunk, stage.size) / unit
+        signed, mass = loss_weights(scores)
+        coefficients[chunk] = solve(signed * bootstrap, mass * bootstrap, penalty, start)
+        if refine:
+            coefficients[chunk, 0] += refine(scores.contrast / unit)
     standard = normalised_rule(rules.basis, rules.design, coefficients)
     return Rule(rules.basis, standard.draws @ rules.to_user)
 
@@ -56,8 +65,8 @@ def _choose_penalty(
     gain: Floats,
     tolerance: float,
     generator: np.random.Generator,
-) -> Floats:
-    """The penalty matrix whose held-out decisions have the highest estimated value.
+) -> tuple[float, Floats]:
+    """The λ and penalty matrix whose held-out decisions have the highest estimated value.
 
     Of those within `tolerance` of the best, the heaviest is taken.
     """
@@ -65,7 +74,10 @@ def _choose_penalty(
     metric = rules.design.T @ rules.design
     candidates = [
         # The loss has curvature 1/4 a patient; the other penalties keep pace with the total.
-        2 * level * metric + (0.25 + 2 * level) * (rules.steadying + rough * rules.roughness)
+        (
+            level,
+            2 * level * metric + (0.25 + 2 * level) * (rules.steadying + rough * rules.roughness),
+        )
         for rough in (_ROUGHNESS if rules.roughness.any() else (0.0,))
         for level in _PENALTIES
     ]
@@ -75,7 +87,7 @@ def _choose_penalty(
     share = (1 - 1 / _FOLDS) * len(rows) / size
     solve = LogisticSolver(design)
     values = []
-    for candidate in candidates:
+    for _, candidate in candidates:
         fitted = solve(signed[rows] * ~held_out, mass[rows] * ~held_out, candidate * share)
         values.append((((fitted @ design.T >= 0) & held_out) @ gain[rows]).sum())
     return candidates[int(np.argmax(np.array(values) >= max(values) - tolerance - 1e-9))]
