@@ -23,7 +23,7 @@ from bdtr.methods import Method
 from bdtr.progress import QUIET, Progress
 from bdtr.result import Fit
 from bdtr.settings import Priors, Settings
-from bdtr.state import Patients, State
+from bdtr.state import Patients, StagePatients, StageResult, State
 from bdtr.study import Study
 
 _PACKAGES = ("numpy", "scipy", "pandas", "xarray", "pymc", "pytensor", "nutpie", "arviz")
@@ -96,7 +96,8 @@ def _check_keys(kind: str, given: Mapping[str, Any], owner: type) -> None:
 def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -> Fit:
     flows = cohort.flow()
     cohort, notices = prepare(cohort, settings)
-    results, patients = [], []
+    results: list[StageResult] = []
+    patients: list[StagePatients] = []
     # The matrices are small, and BLAS threads would compete with the chains.
     with threadpool_limits(1):
         for step in backward_induction(cohort, Method(settings, progress)):

@@ -131,7 +131,7 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError as error:
         raise InputError(
-            'A scheduler needs Dask, which is not installed. Run: pip install "bdtr[dask]"'
+            "A scheduler needs Dask, which is not installed. Run: pip install distributed"
         ) from error
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -122,11 +122,11 @@ class Fit:
         return predictive(self._state, self._cohort, self._patients.stages[-1].response_weight)
 
     def save(self, path: str | PathLike[str], *, patient_data: bool = True) -> None:
-        """Write one netCDF file, atomically. With `patient_data=False` it holds no patient's row."""
+        """Write one netCDF file, atomically. With `patient_data=False` it holds no patients."""
         write_state(self._state if patient_data else replace(self._state, patients=None), path)
 
     def report(self, path: str | PathLike[str], *, compare_with: "Fit | None" = None) -> None:
-        """Write a self-contained HTML report. A Bayesian fit is compared with ee-acfbl by default."""
+        """Write a self-contained HTML report. By default bayes is compared with ee-acfbl."""
         from bdtr.report import write_report
 
         write_report(self, path, compare_with=compare_with)

@@ -85,7 +85,7 @@ class StageData:
 
 
 def stage_data(cohort: Cohort) -> list[StageData]:
-    """Every stage of a cohort. Stage t's respondents are stage t+1's patients, in the same order."""
+    """Every stage of a cohort. Stage t's respondents are stage t+1's patients, in order."""
     study, scale = cohort.study, outcome_scale(cohort)
     numbers = range(1, len(study.stages) + 1)
     order = _canonical_order(cohort, scale)

@@ -94,7 +94,8 @@ def read_state(path: str | PathLike[str]) -> State:
     if not Path(path).is_file():
         raise InputError(f"There is no fit file at {path}.")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a file object, because HDF5 refuses a path that xarray already has open.
+        with open(path, "rb") as stream, h5py.File(stream, "r") as file:
             _check_format(path, file.attrs)
             text, arrays = file["state"][:].tobytes(), bytearray(file["arrays"][:])
             if _text(file.attrs["checksum"]) != _checksum(text, arrays):

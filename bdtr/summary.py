@@ -202,7 +202,8 @@ class Summary:
             yield (
                 "Weights",
                 (
-                    f"missingness: effective size {weights.effective_size:.0f} of {weights.count}{shape}"
+                    f"missingness: effective size {weights.effective_size:.0f} of "
+                    f"{weights.count}{shape}"
                 ),
             )
         if arms := stage.treatment_weights:

@@ -150,7 +150,7 @@ def evaluate(
 
 
 def _training_masks(valuer: Valuer, splits: int, share: float, seed: int) -> Iterator[Mask]:
-    """Over S_1. Each second split reverses the last one's order, so patients are held out evenly."""
+    """Over S_1. Every second split mirrors the one before, so all are held out evenly."""
     size, last = valuer.steps[0].stage.size, valuer.steps[-1].stage.respondents
     for split in range(splits):
         rank = Draws(1, seed).generator("split", split // 2).permutation(size)

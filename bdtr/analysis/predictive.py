@@ -56,7 +56,7 @@ def predictive(state: State, cohort: Cohort, response_weight: Floats) -> xr.Data
         noise * np.sqrt(2 * np.pi)
     )
     tree = inference_data(state)
-    axes = {name: tree["posterior"][name].values for name in ("chain", "draw")}
+    axes = {name: np.asarray(tree["posterior"][name]) for name in ("chain", "draw")}
     axes["patient"] = np.arange(len(rows))
     groups = {
         "posterior_predictive": mean + noise * generator.normal(size=mean.shape),

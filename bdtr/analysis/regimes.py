@@ -50,7 +50,7 @@ def given_choices(
             Notice(
                 "given_fit",
                 "A fit was valued on all of these patients.",
-                "If it was learned from them, the value is optimistic: evaluate its method instead.",
+                "If it was learned from them, the value is optimistic: evaluate its method.",
             )
         )
         rules: Any = [partial(regime.decide, stage=n + 1) for n in range(len(regime.study.stages))]
@@ -79,7 +79,7 @@ def _stage_choices(
         labels = pd.Series(np.asarray(rule(history), dtype=object).ravel())
         if len(labels) != len(history):
             raise InputError(
-                f"Stage {number}: the rule gave {len(labels)} treatments for {len(history)} patients."
+                f"Stage {number}: the rule gave {len(labels)} labels for {len(history)} patients."
             )
     elif _arm(rule, levels) is None and isinstance(rule, str) and _CONDITION.match(rule):
         return np.where(_holds(rule, history, number), 1.0, -1.0)

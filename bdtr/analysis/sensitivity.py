@@ -97,7 +97,7 @@ def sensitivity(
     progress: bool = True,
     **options: Any,
 ) -> Sensitivity:
-    """Refit over a grid of fixed γ, every subset of the instruments, and without incomplete covariates.
+    """Refit over fixed γ, every subset of the instruments, and without incomplete covariates.
 
     stage: whose missingness model to vary; by default the first that has one.
     gammas: the grid, per unit of the outcome. With several tilt terms the first is varied.

@@ -78,7 +78,9 @@ class Valuer:
         with threadpool_limits(1):
             self.steps = list(backward_induction(cohort, Method(reference, QUIET)))[::-1]
             self._linearised = [
-                step.response.equation and linearise(step.response.equation, step.outcome.centre)
+                linearise(step.response.equation, step.outcome.centre)
+                if step.response.equation
+                else None
                 for step in self.steps
             ]
         self._outcome = cohort.outcome[self.steps[0].stage.rows]
@@ -144,7 +146,7 @@ class _RegimeStage:
         self._inverse = np.linalg.inv(gram(self._seen, self._weight) + np.diag(q.penalty))
 
     def carry_forward(self, weight: Floats) -> Floats:
-        """Weights on the respondents that stand for `weight` on all, had they followed the regime."""
+        """Respondents' weights that stand for `weight` on all, had all followed the regime."""
         step, split = self._step, self._step.q.main_width
         carried = (weight * self._follows)[: len(self._seen)] * step.response.weight.centre
         design = step.q.design
@@ -168,7 +170,7 @@ class _RegimeStage:
 
 
 def reference_values(fit: Fit) -> dict[str, Estimate]:
-    """Observed care, then each fixed treatment sequence (only the two constant ones past 4 stages)."""
+    """Observed care, then each fixed treatment sequence (past 4 stages, the constant ones)."""
     cohort = fit._cohort
     valuer = Valuer(cohort, fit.settings)
     stages = [step.stage for step in valuer.steps]

@@ -34,6 +34,11 @@ def solve_arm(vectors: Floats, values: Floats, arm: Mask, penalty: float) -> Flo
     v[0] = np.sign(dual.target[0]) * size / arm.sum()
     for smoothing in _SMOOTHING:
         v = dual.minimise(v, smoothing)
+    # The loss is steep beside its kink, so it needs the digits that one more full step gives.
+    gradient, hessian = dual.derivatives(v, _SMOOTHING[-1])
+    step = np.linalg.solve(hessian, gradient)
+    if gradient @ step < _SMOOTHING[-1]:
+        v = v - step
     return np.maximum(1, dual.basis @ v)
 
 
@@ -48,7 +53,7 @@ class _Dual:
     def minimise(self, v: Floats, smoothing: float) -> Floats:
         value = self._value(v, smoothing)
         for _ in range(200):
-            gradient, hessian = self._derivatives(v, smoothing)
+            gradient, hessian = self.derivatives(v, smoothing)
             step = np.linalg.solve(hessian, gradient)
             decrement, length = gradient @ step, 1.0
             if decrement < smoothing / 100 * (1 + abs(value)):
@@ -77,7 +82,7 @@ class _Dual:
         mu = max(np.sqrt(rough), self.ridge * (v @ v))
         return weights / self.size - self.target @ v + (mu + rough / mu) / 2
 
-    def _derivatives(self, v: Floats, smoothing: float) -> tuple[Floats, Floats]:
+    def derivatives(self, v: Floats, smoothing: float) -> tuple[Floats, Floats]:
         room, slope = self._room(self.basis @ v, smoothing)
         gradient = (1 + room) @ self.basis / self.size - self.target
         hessian = gram(self.basis, slope) / self.size

@@ -15,7 +15,7 @@ _COMMANDS = (demo, check, fit, recommend, evaluate, sensitivity, simulate, repli
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="bdtr",
-        description="Learn dynamic treatment regimes from data with covariates missing not at random.",
+        description="Learn dynamic treatment regimes when covariates are missing not at random.",
     )
     parser.add_argument("--version", action="version", version=f"bdtr {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")

@@ -44,6 +44,7 @@ def _stage_findings(cohort: Cohort, stage: int) -> Iterator[Finding]:
     study = cohort.study
     complete, responded = cohort.complete(stage), cohort.responded(stage)
     treated = cohort.columns[study.stages[stage - 1].treatment][responded] == 1
+    new = study.stages[stage - 1].covariates
     varying: Columns = {}
     for name in study.history(stage):
         column = cohort.columns[name]
@@ -51,7 +52,7 @@ def _stage_findings(cohort: Cohort, stage: int) -> Iterator[Finding]:
         if (levels := cohort.variables[name].levels) is not None:
             incomplete = column[complete & ~responded]
             yield from _category_findings(name, stage, levels, values, treated, incomplete)
-        elif name in study.stages[stage - 1].covariates and (count := _count_outliers(values)):
+        elif name in new and (count := _count_outliers(column[complete])):
             message = f"{name!r} is far from all the others for {counted(count, 'patient')}."
             yield name, _note("outlier", message, "Check those values and their units.", stage)
         if np.ptp(values) == 0:

@@ -67,7 +67,7 @@ def _missingness_notices(stage: StageResult) -> Iterator[Notice]:
             yield Notice(
                 "instruments_disagree",
                 f"The instruments disagree about γ (over-identification p = "
-                f"{estimate.j_p_value:.2g}). One may affect missingness directly, or Γ may be wrong.",
+                f"{estimate.j_p_value:.2g}). One may act on missingness, or Γ may be wrong.",
                 "Use `sensitivity` to compare subsets of the instruments.",
                 stage.number,
             )
@@ -98,12 +98,13 @@ def _treatment_notices(stage: StageResult) -> Iterator[Notice]:
         if arm.effective_size < _MIN_EFFECTIVE_SHARE * arm.count
     ]
     if stage.lopsided_share > _MAX_LOPSIDED_SHARE:
-        message = f"Poor overlap: {stage.lopsided_share:.0%} of patients had under a 5% chance of one arm."
+        share = stage.lopsided_share
+        message = f"Poor overlap: {share:.0%} of patients had under a 5% chance of one arm."
         yield Notice("poor_overlap", message, advice, stage.number)
     elif thin:
         message = (
             f"Poor overlap: weighting leaves one arm with an effective size of "
-            f"{thin[0].effective_size:.0f} of {thin[0].count}, as some patients have few counterparts."
+            f"{thin[0].effective_size:.0f} of {thin[0].count}, as some have few counterparts."
         )
         yield Notice("poor_overlap", message, advice, stage.number)
     if stage.confident_share is not None and stage.confident_share < _MIN_CONFIDENT_SHARE:

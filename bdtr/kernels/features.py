@@ -89,9 +89,13 @@ Feature = Numeric | Categorical
 
 
 def learn_feature(name: str, values: Floats, *, categorical: bool) -> Feature:
-    distinct = np.unique(values)
     if categorical:
-        return Categorical(name, tuple(int(code) for code in distinct))
+        return Categorical(name, tuple(int(code) for code in np.unique(values)))
+    return learn_numeric(name, values)
+
+
+def learn_numeric(name: str, values: Floats) -> Numeric:
+    distinct = np.unique(values)
     low, high = float(distinct[0]), float(distinct[-1])
     lower, upper = _fences(values)
     if lower == upper:

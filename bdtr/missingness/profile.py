@@ -74,7 +74,7 @@ class Profile:
 
 
 def _membership(stage: StageData) -> Floats:
-    """(patients, anchors) Gaussian kernel weights on k-means anchors: a binned kernel regression."""
+    """(patients, anchors) Gaussian kernel weights on k-means anchors, in place of N×N."""
     features = free_features(stage)
     if not features:
         return np.ones((stage.size, 1))

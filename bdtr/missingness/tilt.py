@@ -10,7 +10,7 @@ _POWERS = {"y": 1, "y^2": 2, "y^3": 3}
 
 
 def tilt_terms(terms: tuple[str, ...], outcome: Floats, floor: float) -> Floats:
-    """(…, terms) values of Γ's terms. A fitted outcome can stray below zero; log stops at `floor`."""
+    """(…, terms) values of Γ's terms. A fitted y can stray below zero; log stops at `floor`."""
     return np.stack(
         [
             outcome ** _POWERS[term] if term in _POWERS else np.log(np.maximum(outcome, floor))

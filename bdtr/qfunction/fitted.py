@@ -77,4 +77,5 @@ class FittedQ:
         scale = self.stage.scale
         main = self.coefficients[:, : self.main_width].mean(axis=0) * scale.unit
         main[0] += scale.centre - self.stage.banked_centre
-        return QModel(*self.bases, main, 2 * scale.unit * self.coefficients[:, self.main_width :])
+        contrast = 2 * scale.unit * self.coefficients[:, self.main_width :]
+        return QModel(self.bases[0], self.bases[1], main, contrast)

@@ -82,7 +82,7 @@ def draw_coefficients(
     """(draws, width) coefficients of the standardised target.
 
     A Gaussian posterior draw is the ridge fit to a perturbed prior mean and perturbed data. Here
-    the data are perturbed by the draw's bootstrap weights times the leverage-corrected residuals. With
+    the data are perturbed by the draw's bootstrap weights times the HC2 residuals. With
     equal weights and variances that has the Gaussian posterior's mean and covariance; otherwise
     it has the sandwich covariance, which the weighted Gaussian likelihood understates.
     """

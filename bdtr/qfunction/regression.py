@@ -120,5 +120,5 @@ class Regression:
 
     @cached_property
     def unexplained(self) -> Floats:
-        """1 − leverage. A residual over this is leave-one-out; over its root, it has the noise's variance."""
+        """1 − leverage. A residual over this is leave-one-out, and over its root is HC2."""
         return 1 - np.minimum(self.own_influence(), 0.9)

@@ -1,4 +1,4 @@
-"""The ACFBL classifier: a weighted logistic surrogate for the value, with a cross-validated penalty."""
+"""The ACFBL classifier: a logistic surrogate for the value, with a cross-validated penalty."""
 
 import numpy as np
 
@@ -35,7 +35,8 @@ def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
     gain = (centre.contrast if scorer.q else centre.gain)[0]
     generator = draws.generator("folds", stage.number)
     # Half the value that noise alone costs a threshold, summed over patients.
-    tolerance = (centre.gain[0] - gain).var() / (16 * np.abs(gain).mean() + 1e-12)
+    noise = (centre.gain[0] - gain).var()
+    tolerance = noise / (16 * np.abs(gain).mean() + 1e-12)
     level, penalty = _choose_penalty(
         rules, signed[0] / unit, mass[0] / unit, gain, tolerance, generator
     )
@@ -53,7 +54,13 @@ def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
         signed, mass = loss_weights(scores)
         coefficients[chunk] = solve(signed * bootstrap, mass * bootstrap, penalty, start)
         if refine:
-            coefficients[chunk, 0] += refine(scores.contrast / unit)
+            change = refine(scores.contrast / unit)
+            if draws.count == 1:
+                # No draws will average its noise away, so a change within the intercept's own
+                # sampling variance is damped.
+                variance = noise / stage.size / (unit * (4 * level + 0.5)) ** 2
+                change *= change**2 / (change**2 + variance + 1e-300)
+            coefficients[chunk, 0] += change
     standard = normalised_rule(rules.basis, rules.design, coefficients)
     return Rule(rules.basis, standard.draws @ rules.to_user)
 

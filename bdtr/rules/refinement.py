@@ -8,7 +8,7 @@ a best cut, and a cut that the surrogate would find. The draw's intercept moves 
 import numpy as np
 
 from bdtr.arrays import Floats, gram, with_intercept
-from bdtr.kernels.features import Numeric, learn_feature
+from bdtr.kernels.features import learn_numeric
 from bdtr.logistic import LogisticSolver
 
 _GRID_POINTS = 200
@@ -22,8 +22,7 @@ class CutRefiner:
 
     def __init__(self, design: Floats, score: Floats, mass: Floats, level: float) -> None:
         position = (score - score.mean()) / score.std()
-        feature = learn_feature("score", position, categorical=False)
-        assert isinstance(feature, Numeric)
+        feature = learn_numeric("score", position)
         position = feature.fenced(position)
         # Equally populated points along the score; the two ends close the range.
         self._grid = np.quantile(position, np.linspace(0, 1, _GRID_POINTS))

@@ -41,7 +41,7 @@ class LogEvidence(Op):
 
     if not hasattr(Op, "pullback"):
         # PyTensor 2's name for it.
-        L_op = pullback
+        L_op: Any = pullback
 
 
 def _lapack(name: str, arguments: int) -> Any:

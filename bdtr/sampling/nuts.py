@@ -53,13 +53,14 @@ class CompiledModel:
         for index, value in enumerate(model.value_vars):
             piece = parameters[edges[index] : edges[index + 1]]
             replacements[value] = pt.specify_shape(piece, value.type.shape)
-        density = pytensor.graph.graph_replace(model.logp(), replacements, strict=False)
+        density: Any = pytensor.graph.graph_replace(model.logp(), replacements, strict=False)
         density = pytensor.graph.rewrite_graph(
             density, include=["canonicalize", "stabilize", "local_remove_check_parameter"]
         )
+        gradient: Any = pt.grad(density, position)
         function = pytensor.function(
             [position, centre, root, edges, *self._data.values()],
-            [density, pt.grad(density, position)],
+            [density, gradient],
             mode="NUMBA",
             on_unused_input="ignore",
         )
