@@ -1,6 +1,6 @@
 """The draw axis: its length, its chunks, and each draw's random numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from zlib import crc32
 
@@ -30,6 +30,13 @@ class Draws:
                 stop = min(start + step, self.count)
                 yield slice(start, stop)
                 bar.update(stop - start)
+
+    def mean(self, values: Callable[[slice], Floats], patients: int, label: str) -> Floats:
+        """Over draws, of a function from a chunk to its (draws, …) values."""
+        total = sum(
+            (values(chunk).sum(axis=0) for chunk in self.chunks(patients, label)), np.zeros(1)
+        )
+        return total / self.count
 
     def generator(self, purpose: str, number: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, crc32(purpose.encode()), number])

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from bdtr.arrays import Floats
 from bdtr.data import Cohort
 from bdtr.draws import Draws
@@ -61,8 +59,7 @@ class _PseudoOutcomeDraws:
         stage = q.stage
         self._q, self._rule = q, rule
         self._design = rule.basis.evaluate(stage.columns, stage.size)
-        chunks = draws.chunks(stage.size, f"Stage {stage.number - 1}: pseudo-outcomes")
-        self.centre = np.add.reduce([self.at(chunk).sum(axis=0) for chunk in chunks]) / draws.count
+        self.centre = draws.mean(self.at, stage.size, f"Stage {stage.number - 1}: pseudo-outcomes")
 
     def at(self, chunk: slice) -> Floats:
         fitted, contrast = self._q.at(chunk)

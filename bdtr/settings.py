@@ -30,6 +30,7 @@ class Priors:
     effect_scale: the same for c(h), half the treatment contrast.
     curvature: median sd of a smooth term or an interaction, relative to a linear term.
     spread: sd of the logarithm of each of those scales.
+    shared_spread: sd of a further log factor, common to all terms of a kind.
     eta_scale: sd of a linear term of η, in log-odds.
     gamma_scale: scale of γ's Student-t(3) prior, in log-odds per residual sd of the pseudo-outcome.
     """
@@ -38,6 +39,7 @@ class Priors:
     effect_scale: float = 0.1
     curvature: float = 0.25
     spread: float = 1.5
+    shared_spread: float = 1.0
     eta_scale: float = 1.5
     gamma_scale: float = 2.5
 

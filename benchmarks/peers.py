@@ -77,7 +77,9 @@ def against_pymc():
             kernels.append(part / np.diag(part).mean())
     fixed = FIXED_SCALE**2 * (1 + np.outer(stage.treatment, stage.treatment))
     with pm.Model() as model:
-        log_scale = pm.Normal("log_scale", evidence.prior_mean, evidence.prior_sd)
+        log_scale = pm.MvNormal(
+            "log_scale", evidence.prior_mean, tau=evidence.prior_root.T @ evidence.prior_root
+        )
         variance = pm.math.exp(2 * log_scale)
         kernel = fixed + sum(variance[index] * part for index, part in enumerate(kernels))
         process = pm.gp.Marginal(cov_func=pm.gp.cov.Constant(1.0) * kernel)

@@ -7,12 +7,16 @@ import numpy as np
 from bdtr.arrays import Floats
 from bdtr.draws import Draws
 from bdtr.missingness.gmm import EstimatingEquation
+from bdtr.missingness.problem import Problem
 from bdtr.missingness.profile import softmax
-from bdtr.missingness.quasi import quasi_posterior
+from bdtr.missingness.quasi import QuasiPosterior, quasi_posterior
 from bdtr.missingness.summaries import MissingnessPosterior
 from bdtr.parts import Known, PerDraw
 from bdtr.sampling import Sampler
 from bdtr.stages import StageData
+
+# Damped, because the curvature is that at the mean pseudo-outcome and not the draw's own.
+_STEP_LENGTHS = (0.7, 0.7, 0.7)
 
 
 @dataclass(frozen=True)
@@ -38,56 +42,78 @@ def point_response(equation: EstimatingEquation) -> Response:
     return Response(Known(1 + equation.odds), 1 - equation.problem.missing_chance, equation)
 
 
+def _split(problem: Problem, theta: Floats) -> tuple[Floats, Floats]:
+    """β and γ of (draws, size) parameters."""
+    size, fixed = 1 + problem.eta.shape[1], problem.fixed_gamma
+    gamma = theta[:, size:] if fixed is None else np.tile(fixed, (len(theta), 1))
+    return theta[:, 1:size], gamma
+
+
+def _shares(problem: Problem, theta: Floats, tilt: Floats) -> Floats:
+    """(draws, respondents) softmax of the quasi-posterior, at each draw's own features of Γ."""
+    seen = problem.stage.respondents
+    beta, gamma = _split(problem, theta)
+    exponent = (beta - gamma @ problem.explained.T) @ problem.eta[:seen].T
+    exponent += np.einsum("dit,dt->di", tilt, gamma)
+    exponent += np.log(problem.emphasis[:seen])
+    return softmax(exponent)
+
+
+def _mode_shift(
+    problem: Problem, model: QuasiPosterior, mode: Floats, covariance: Floats, tilt: Floats
+) -> Floats:
+    """(draws, size): how far the mode moves with each draw's features, by Gauss–Newton steps."""
+    theta = np.tile(mode, (len(tilt), 1))
+    for length in _STEP_LENGTHS:
+        shares, level = _shares(problem, theta, tilt), np.exp(theta[:, :1])
+        mean = shares @ model.functions
+        moments = level * mean - model.target
+        along_level = (moments * mean).sum(axis=1, keepdims=True)
+        pull = shares * (moments @ model.functions.T - along_level)
+        along_beta = pull @ problem.eta[: problem.stage.respondents]
+        along_gamma = np.einsum("di,dit->dt", pull, tilt) - along_beta @ problem.explained
+        gradient = level * np.hstack([along_level, along_beta, along_gamma])[:, : len(mode)]
+        gradient += theta / model.prior_sd() ** 2
+        step = gradient @ covariance
+        # No step goes further than a typical posterior draw lies from the mode.
+        reach = np.sqrt(np.maximum((step * gradient).sum(axis=1, keepdims=True) / len(mode), 1))
+        theta -= length * step / reach
+    return theta - mode
+
+
 class _WeightDraws:
-    def __init__(self, equation: EstimatingEquation, outcome: PerDraw, theta: Floats) -> None:
-        self.problem, self.outcome, self.theta = equation.problem, outcome, theta
-        self.centre = 1 + equation.odds
+    """Recomputed for each chunk from (level, β, γ), so they are never held whole."""
 
-    def split(self, theta: Floats) -> tuple[Floats, Floats]:
-        """β and γ of (draws, size) parameters."""
-        size, fixed = 1 + self.problem.eta.shape[1], self.problem.fixed_gamma
-        gamma = theta[:, size:] if fixed is None else np.tile(fixed, (len(theta), 1))
-        return theta[:, 1:size], gamma
-
-    def shares(self, theta: Floats, outcome: Floats) -> Floats:
-        problem, seen = self.problem, self.problem.stage.respondents
-        beta, gamma = self.split(theta)
-        exponent = (beta - gamma @ problem.explained.T) @ problem.eta[:seen].T
-        exponent += np.einsum("dit,dt->di", problem.tilt(outcome), gamma)
-        exponent += np.log(problem.emphasis[:seen])
-        return softmax(exponent) * np.exp(theta[:, :1])
+    def __init__(self, problem: Problem, outcome: PerDraw, theta: Floats, draws: Draws) -> None:
+        self._problem, self._outcome, self._theta = problem, outcome, theta
+        stage = problem.stage
+        self.centre = draws.mean(self.at, stage.size, f"Stage {stage.number}: response weights")
 
     def at(self, chunk: slice) -> Floats:
-        emphasis, seen = self.problem.emphasis, self.problem.stage.respondents
-        shares = self.shares(self.theta[chunk], self.outcome.at(chunk))
-        return 1 + shares * (emphasis[seen:].sum() / emphasis[:seen])
+        problem, theta = self._problem, self._theta[chunk]
+        emphasis, seen = problem.emphasis, problem.stage.respondents
+        shares = _shares(problem, theta, problem.tilt(self._outcome.at(chunk)))
+        return 1 + shares * np.exp(theta[:, :1]) * (emphasis[seen:].sum() / emphasis[:seen])
 
 
 def posterior_response(
     equation: EstimatingEquation, outcome: PerDraw, draws: Draws, sampler: Sampler
 ) -> Response:
     """NUTS at the mean pseudo-outcome; then each draw shifts with the mode to its own."""
-    problem = equation.problem
+    problem, stage = equation.problem, equation.problem.stage
     model = quasi_posterior(equation, outcome.centre)
     free_gamma = equation.gamma if problem.fixed_gamma is None else np.empty(0)
     mode, covariance = model.mode(np.concatenate([[0], equation.eta_coefficients, free_gamma]))
-    trace = sampler.missingness(model, mode, covariance, problem.stage.number)
-
-    weights = _WeightDraws(equation, outcome, trace.values)
-    gain = model.jacobian(mode) @ covariance
-    at_mode = model.moments(mode) + model.target
-    total = np.zeros(problem.stage.respondents)
-    for chunk in draws.chunks(len(total), f"Stage {problem.stage.number}: response weights"):
-        if not isinstance(outcome, Known):
-            modes = np.tile(mode, (chunk.stop - chunk.start, 1))
-            moved = weights.shares(modes, outcome.at(chunk)) @ model.functions - at_mode
-            weights.theta[chunk] -= moved @ gain
-        total += weights.at(chunk).sum(axis=0)
-    weights.centre = total / draws.count
-
-    posterior = MissingnessPosterior(
-        trace=trace,
-        eta_labels=problem.eta_labels,
-        gamma=weights.split(weights.theta)[1] @ problem.tilt.to_user.T,
+    trace = sampler.missingness(model, mode, covariance, stage.number)
+    theta = trace.values
+    if not isinstance(outcome, Known):
+        for chunk in draws.chunks(stage.size, f"Stage {stage.number}: missingness draws"):
+            tilt = problem.tilt(outcome.at(chunk))
+            theta[chunk] += _mode_shift(problem, model, mode, covariance, tilt)
+    gamma = _split(problem, theta)[1] @ problem.tilt.to_user.T
+    return Response(
+        weight=_WeightDraws(problem, outcome, theta, draws),
+        stabiliser=1 - problem.missing_chance,
+        equation=equation,
+        posterior=MissingnessPosterior(trace, problem.eta_labels, gamma),
     )
-    return Response(weights, 1 - problem.missing_chance, equation, posterior)

@@ -69,12 +69,13 @@ class Evidence:
     totals: Floats
     term: Indices
     prior_mean: Floats
-    prior_sd: Floats
+    # Upper-triangular U, with UᵀU the prior's precision.
+    prior_root: Floats
 
     def log_posterior(self, log_scale: Floats) -> tuple[float, Floats]:
         value, gradient = log_evidence(log_scale, self.gram, self.cross, self.totals, self.term)
-        distance = (log_scale - self.prior_mean) / self.prior_sd
-        return value - distance @ distance / 2, gradient - distance / self.prior_sd
+        distance = self.prior_root @ (log_scale - self.prior_mean)
+        return value - distance @ distance / 2, gradient - distance @ self.prior_root
 
     def mode(self) -> Floats:
         # The noise is far better determined than the other scales; this evens out the curvature.
@@ -94,6 +95,14 @@ class Evidence:
             options={"ftol": 1e-12, "gtol": 1e-3},
         )
         return found.x * stretch
+
+    def covariance(self, log_scale: Floats) -> Floats:
+        """A rough posterior covariance of the log scales, to precondition NUTS."""
+        penalty = ridge_penalty(log_scale, self.term)
+        learned = 1 - penalty * np.diag(np.linalg.inv(self.gram + np.diag(penalty)))
+        information = 2 * np.bincount(self.term, learned**2)
+        information[-1] = 2 * self.totals[1]
+        return np.linalg.inv(self.prior_root.T @ self.prior_root + np.diag(information))
 
 
 def ridge_penalty(log_scale: Floats, term: Indices) -> Floats:

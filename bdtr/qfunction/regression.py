@@ -4,15 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bdtr.arrays import Floats, gram, row_blocks
-from bdtr.kernels.anova import AnovaBasis, Term
+from bdtr.kernels.anova import AnovaBasis
 from bdtr.qfunction.evidence import Evidence, ridge_penalty
 from bdtr.settings import Priors
 from bdtr.stages import StageData
 
 # A pseudo-outcome can be an exact function of the history; this keeps the noise away from zero.
 _NUGGET = 1e-4
+_NOISE_MEDIAN, _NOISE_SPREAD = 0.5, 1.5
 
 
 @dataclass(frozen=True)
@@ -44,17 +46,26 @@ class QBasis:
             ]
         )
 
-    def prior_medians(self, priors: Priors, treatments: frozenset[str]) -> list[float]:
-        def median(term: Term, linear_scale: float) -> float:
-            order = len(term.factors)
-            if order > 1 and term.variables & treatments:
-                # An earlier treatment's effect modifiers get the prior they have at that stage.
-                order, linear_scale = order - 1, min(linear_scale, priors.effect_scale)
-            return linear_scale * (priors.curvature if order > 1 or term.is_smooth else 1)
+    def scale_prior(self, priors: Priors, treatments: frozenset[str]) -> tuple[Floats, Floats]:
+        """Mean and covariance of the log scales, the noise's last.
 
-        return [median(term, priors.main_scale) for term in self.main.terms[1:]] + [
-            median(term, priors.effect_scale) for term in self.effect.terms[1:]
-        ]
+        Terms of a kind share a level, so that the data can say of all the effect's curves at
+        once that they are slight, or that they are not.
+        """
+        medians, kinds = [], []
+        for in_effect, basis in ((False, self.main), (True, self.effect)):
+            for term in basis.terms[1:]:
+                # An earlier treatment's effect modifiers get the prior they have at that stage.
+                is_carried = len(term.factors) > 1 and bool(term.variables & treatments)
+                bends = term.is_smooth or len(term.factors) - (is_carried and not in_effect) > 1
+                linear = priors.effect_scale if in_effect or is_carried else priors.main_scale
+                medians.append(linear * (priors.curvature if bends else 1))
+                kinds.append(4 * in_effect + 2 * (is_carried and not in_effect) + bends)
+        shared = np.equal.outer(kinds, kinds) * priors.shared_spread**2
+        covariance = block_diag(
+            shared + priors.spread**2 * np.eye(len(kinds)), [[_NOISE_SPREAD**2]]
+        )
+        return np.log([*medians, _NOISE_MEDIAN]), covariance
 
 
 def likelihood_scale(weight: Floats) -> Floats:
@@ -84,14 +95,14 @@ class Regression:
         self.centre, self.unit = float(remainder.mean()), max(float(remainder.std()), 1e-6)
         self.target = self.standardise(outcome)
         treatments = frozenset(spec.treatment for spec in stage.study.stages)
-        medians = basis.prior_medians(priors, treatments)
+        prior_mean, prior_covariance = basis.scale_prior(priors, treatments)
         self.evidence = Evidence(
             gram=gram(self.seen, self.weight),
             cross=(self.weight * self.target) @ self.seen,
             totals=sufficient_totals(self.target, self.weight),
             term=basis.term_index(),
-            prior_mean=np.log([*medians, 0.5]),
-            prior_sd=np.array([priors.spread] * len(medians) + [1.5]),
+            prior_mean=prior_mean,
+            prior_root=np.linalg.cholesky(np.linalg.inv(prior_covariance)).T,
         )
         self.log_scale = self.evidence.mode()
         self.penalty = ridge_penalty(self.log_scale, self.evidence.term)

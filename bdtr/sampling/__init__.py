@@ -24,9 +24,8 @@ class Sampler:
 
     def scales(self, evidence: "Evidence", mode: Floats, stage: int) -> Trace:
         """The log scales of a Q-function."""
-        spread = np.ones(len(mode))
-        spread[-1] = 1 / np.sqrt(2 * evidence.totals[1])
-        return self._run("q", evidence, [len(mode)], mode, np.diag(spread), stage)
+        root = np.linalg.cholesky(evidence.covariance(mode))
+        return self._run("q", evidence, [len(mode)], mode, root, stage)
 
     def missingness(
         self, model: "QuasiPosterior", mode: Floats, covariance: Floats, stage: int

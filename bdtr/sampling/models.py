@@ -18,7 +18,10 @@ def _data(name: str, dimensions: int, dtype: str = "float64") -> Any:
 def q_model() -> pm.Model:
     """The log scales of a GP whose coefficients are integrated out. Data: `Evidence`."""
     with pm.Model(check_bounds=False) as model:
-        log_scale = pm.Normal("log_scale", _data("prior_mean", 1), _data("prior_sd", 1))
+        # A multivariate normal prior, written out so that no step has to factorise it.
+        prior_mean = _data("prior_mean", 1)
+        log_scale = pm.Flat("log_scale", shape=(prior_mean.shape[0],))
+        pm.Potential("prior", -((_data("prior_root", 2) @ (log_scale - prior_mean)) ** 2).sum() / 2)
         statistics = _data("gram", 2), _data("cross", 1), _data("totals", 1)
         evidence: Any = LogEvidence()(log_scale, *statistics, _data("term", 1, "int32"))
         pm.Potential("evidence", evidence[0])

@@ -137,7 +137,9 @@ def test_the_seed_drives_the_draws_and_is_recorded(quick_fit, clinic):
 
 
 def test_priors_can_be_overridden(quick_fit, clinic):
-    tight = quick_fit(*clinic, "bayes", priors={"effect_scale": 1e-4, "spread": 0.1})
+    tight = quick_fit(
+        *clinic, "bayes", priors={"effect_scale": 1e-4, "spread": 0.1, "shared_spread": 0.1}
+    )
     assert tight.recommend(clinic[0])["effect"].std() < 0.1
     assert "low_ess" in {notice.code for notice in tight.notices}
 
