@@ -21,16 +21,17 @@ _PUBLIC = {
     "sensitivity": "bdtr.analysis.sensitivity",
     "simulate": "bdtr.simulation",
 }
+_MODULES = ("plots", "simulation")
 __all__ = sorted(_PUBLIC)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module("bdtr.plots")
+    if name in _MODULES:
+        return import_module(f"bdtr.{name}")
     if name in _PUBLIC:
         return getattr(import_module(_PUBLIC[name]), name)
     raise AttributeError(f"module 'bdtr' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "plots"]
+    return [*__all__, *_MODULES]

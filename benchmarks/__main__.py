@@ -16,7 +16,7 @@ GROUPS = ("fits", "commands", "scaling", "million", "peers")
 
 
 def measure(name, *arguments):
-    """Run one function of `benchmarks.workloads` in a new process, so that its memory is its own."""
+    """Run one of `benchmarks.workloads` in a new process, so that its memory is its own."""
     command = [sys.executable, "-m", "benchmarks.workloads", name, *map(str, arguments)]
     return json.loads(subprocess.check_output(command, cwd=ROOT).splitlines()[-1])
 
@@ -91,10 +91,9 @@ def scaling(_):
 
 def million(_):
     found = measure("fit", "sim2", 1_000_000, "ee-acfbl", 1)
-    verdict = "met" if found["gigabytes"] < 4 else "MISSED"
-    print(
-        f"| `ee-acfbl`, sim2, n = 1,000,000 | {found['seconds']:.0f} s | under 4 GB | {verdict} | {found['gigabytes']:.2f} GB |"
-    )
+    seconds, memory = found["seconds"], found["gigabytes"]
+    cells = f"{seconds:.0f} s | under 4 GB | {'met' if memory < 4 else 'MISSED'} | {memory:.2f} GB"
+    print(f"| `ee-acfbl`, sim2, n = 1,000,000 | {cells} |", flush=True)
 
 
 def peers(_):

@@ -94,7 +94,7 @@ def against_pymc():
     ours, found = timed(lambda: sampler.scales(evidence, regression.log_scale, 1), 3)
     gap = np.abs(found.values.mean(axis=0) - dense.mean(axis=0)) / dense.std(axis=0)
     return (
-        f"| NUTS on the GP's scales, n = 200, 2 × (150 + 250) | `pm.gp.Marginal` | {seconds:.1f} s | "
+        f"| NUTS on the GP's scales, n = 200 | `pm.gp.Marginal` | {seconds:.1f} s | "
         f"{ours:.2f} s | posterior means differ by at most {gap.max():.2f} sd |"
     )
 

@@ -40,7 +40,8 @@ def fit(name, size, method, repeats):
         "seconds": seconds,
         # Linux reports the peak in kilobytes.
         "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
-        "sampler": f"{found.divergences} divergences, R-hat {found.max_rhat:.3f}, ESS {found.min_ess:.0f}"
+        "sampler": f"{found.divergences} divergences, R-hat {found.max_rhat:.3f}, "
+        f"ESS {found.min_ess:.0f}"
         if found
         else "",
     }

@@ -2,6 +2,7 @@ import re
 import runpy
 import sys
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -61,3 +62,8 @@ def test_the_star_example_warns_that_few_pupils_switch(monkeypatch, capsys, tmp_
     run_example("star.py", ["--quick", "--out", "star"], monkeypatch, capsys)
     assert "few_switch" in {notice.code for notice in bdtr.load("star/fit.nc").notices}
     assert (tmp_path / "star" / "report.html").exists()
+
+
+def test_the_simulated_sepsis_study_differs_only_in_its_title():
+    real = bdtr.Study.from_toml(bdtr.simulation.model_path("sepsis"))
+    assert replace(bdtr.simulation.get_scenario("sepsis").study, title=real.title) == real

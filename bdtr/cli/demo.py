@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> None:
     from bdtr.cli.results import FILES, write_results
     from bdtr.fitting import fit
     from bdtr.output import prepare_folder, write_csv, write_text
-    from bdtr.simulation import get_scenario, model_path
+    from bdtr.simulation import get_scenario
 
     # The demo can be run again and again without replacing anything.
     names = chain(["bdtr-demo"], (f"bdtr-demo-{number}" for number in count(2)))
@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     scenario = get_scenario("demo")
     data = scenario.simulate(_PATIENTS, seed=_SEED)
     write_csv(folder / "cohort.csv", data)
-    write_text(folder / "study.toml", model_path("demo").read_text(encoding="utf-8"))
+    write_text(folder / "study.toml", scenario.study_path.read_text(encoding="utf-8"))
     options = arguments.fitting_options(args)
     write_results(fit(data, scenario.study, seed=_SEED, **options), data, folder)
     truths = ", ".join(f"{cut:g} at stage {stage}" for stage, cut in scenario.thresholds.items())

@@ -22,13 +22,13 @@ def run(args: argparse.Namespace) -> None:
     import sys
 
     from bdtr.output import prepare_file, write_csv
-    from bdtr.simulation import get_scenario, model_path
+    from bdtr.simulation import get_scenario
 
     scenario = get_scenario(args.scenario)
     data = scenario.simulate(args.n, seed=args.seed, complete=args.complete)
     write_csv(prepare_file(args.out, force=args.force), data)
     print(
         f"Wrote {args.n} simulated patients to {args.out}. "
-        f"Their study file is {model_path(scenario.family)}",
+        f"Their study file is {scenario.study_path}",
         file=sys.stderr,
     )

@@ -47,7 +47,7 @@ SCENARIOS = {
         Scenario("null", Null()),
         Scenario("binary", Binary()),
         Scenario("useless-instrument", UselessInstrument()),
-        Scenario("sepsis", Sepsis(), _FLUIDS, "Simulated sepsis cohort: two-stage fluid strategy"),
+        Scenario("sepsis", Sepsis(), _FLUIDS),
         Scenario("demo", Monitoring(), _CLINIC),
     )
 }

@@ -58,9 +58,14 @@ class Scenario:
         """The name without its parameter: "sim3" for "sim3:-0.2"."""
         return self.name.partition(":")[0]
 
+    @property
+    def study_path(self) -> Path:
+        # sepsis.toml is for real patients, so its title does not say "simulated".
+        return model_path("sepsis-simulated" if self.family == "sepsis" else self.family)
+
     @cached_property
     def study(self) -> Study:
-        study = bdtr.Study.from_toml(model_path(self.family))
+        study = bdtr.Study.from_toml(self.study_path)
         return study if self._title is None else replace(study, title=self._title)
 
     @property

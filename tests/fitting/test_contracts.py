@@ -165,3 +165,14 @@ def test_bad_arguments_are_named(quick_fit, clinic, options, message):
 def test_a_stage_that_does_not_exist_is_refused(quick_fit, clinic, stage):
     with pytest.raises(bdtr.InputError, match="stage must be"):
         quick_fit(*clinic).recommend(clinic[0], stage=stage)
+
+
+@pytest.mark.parametrize("method", ["ee-acfbl", "bayes"])
+def test_stage_outcomes_can_be_rescaled_and_negated(quick_fit, method):
+    """Here y1 is both a part of the outcome and a covariate."""
+    study = bdtr.simulation.get_scenario("sim2").study
+    data = bdtr.simulate("sim2", 500, seed=0)
+    recoded = data.assign(y1=5 - 30 * data["y1"], y2=-30 * data["y2"] - 100)
+    fit = quick_fit(data, study, method, draws=150)
+    other = quick_fit(recoded, replace(study, goal="minimize"), method, draws=150)
+    assert_same_advice(fit, data, other, recoded, effect_scale=-30, exact=False)
