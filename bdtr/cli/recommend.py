@@ -25,4 +25,5 @@ def run(args: argparse.Namespace) -> None:
     if args.out:
         write_csv(prepare_file(args.out, force=args.force), table)
     else:
-        sys.stdout.write(csv_text(table))
+        # UTF-8 whatever the locale, as with --out, so that no label is changed.
+        sys.stdout.buffer.write(csv_text(table).encode())
