@@ -1,6 +1,7 @@
 """A stage's rule as plain data: give the treated arm where the score is at least zero."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,6 @@ class Rule:
 
 def normalised_rule(basis: PlainBasis, design: Floats, draws: Floats) -> Rule:
     """Only a score's sign matters. A common length makes the draws comparable."""
-    triangle = np.linalg.qr(design / np.sqrt(len(design)), mode="r")
+    triangle: Any = np.linalg.qr(design / np.sqrt(len(design)), mode="r")
     length = np.linalg.norm(draws @ triangle.T, axis=1, keepdims=True)
     return Rule(basis, draws / np.maximum(length, 1e-300))
