@@ -132,5 +132,5 @@ def test_an_unreachable_scheduler_is_named(closed_port, monkeypatch):
 
 def test_without_dask_the_message_gives_the_install_command(closed_port, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"bdtr\[dask\]"):
+    with pytest.raises(InputError, match=r"pip install distributed"):
         list(run_tasks(abs, [1], scheduler=closed_port, progress=False))

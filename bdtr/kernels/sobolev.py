@@ -32,8 +32,9 @@ def _table() -> Floats:
     values, vectors = values[::-1][:MAX_RANK], vectors[:, ::-1][:, :MAX_RANK]
     grid = np.linspace(0, 1, _TABLE_STEPS + 1)
     table = smooth_kernel(grid[:, None], nodes) @ (vectors / np.sqrt(values))
-    # Saved fits hold coefficients of this basis, so its signs must not depend on LAPACK.
-    return table * np.sign(table[0])
+    # Saved fits hold coefficients of this basis, so its signs must not depend on LAPACK. They are
+    # read a little inside the range, because every second function vanishes at its ends.
+    return table * np.sign(table[_TABLE_STEPS // 64])
 
 
 def smooth_basis(unit: Floats, rank: int) -> Floats:
