@@ -102,7 +102,7 @@ def test_cells(read, content, options, expected):
         ("1,2\n3,4", "No row of column names"),
         ("x,y\n1,2\nTotal,2", "not a patient"),
         ("x,y\nМосква,1".encode("cp1251"), "Line 2.*encoding"),
-        (gzip.compress(b"x,y\n1,2\n" * 9)[:-9], "cut short"),
+        (gzip.compress(b"x,y\n1,2\n" * 9, mtime=0)[:-9], "cut short"),
         (bytes(range(256)), "not a table"),
         ("<html><table>", "web page"),
     ],
