@@ -36,7 +36,6 @@ _STATS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
-_TARGET_ACCEPT = 0.85
 # Below this many array elements a gradient is so quick that threads only fight over the GIL.
 _THREADED_ELEMENTS = 5_000
 
@@ -91,6 +90,7 @@ class CompiledModel:
         centre: Floats,
         root: Floats,
         settings: Settings,
+        target_accept: float,
         seed: int,
         advance: Callable[[int], object],
     ) -> Trace:
@@ -122,7 +122,7 @@ class CompiledModel:
             chains=settings.chains,
             cores=min(cores, settings.chains),
             seed=seed,
-            target_accept=_TARGET_ACCEPT,
+            target_accept=target_accept,
             progress_bar=False,
             save_warmup=False,
             # A blocking run would swallow Ctrl-C and return half a trace.

@@ -78,3 +78,13 @@ def test_the_sampler_converges_at_the_defaults(name):
     assert found.divergences == 0
     assert found.max_rhat <= 1.02
     assert found.min_ess >= 400
+
+
+def test_the_long_tails_that_a_useless_instrument_gives_gamma_are_explored():
+    scenario = get_scenario("useless-instrument")
+    for seed in range(2):
+        data = scenario.simulate(500, seed=seed)
+        fit = bdtr.fit(data, scenario.study, seed=1, chains=2, draws=200, progress=False)
+        assert fit.idata.posterior["gamma_1"].shape[:2] == (2, 200)
+        assert fit.convergence.divergences == 0
+        assert fit.convergence.min_ess >= 100
