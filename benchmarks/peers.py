@@ -82,7 +82,12 @@ def against_pymc():
         )
         variance = pm.math.exp(2 * log_scale)
         kernel = fixed + sum(variance[index] * part for index, part in enumerate(kernels))
-        process = pm.gp.Marginal(cov_func=pm.gp.cov.Constant(1.0) * kernel)
+
+        class Spline(pm.gp.cov.BaseCovariance):
+            def full(self, X, Xs=None):
+                return kernel
+
+        process = pm.gp.Marginal(cov_func=Spline())
         rows = np.zeros((stage.size, 1))
         process.marginal_likelihood("y", rows, regression.target, sigma=pm.math.exp(log_scale[-1]))
 
