@@ -84,5 +84,5 @@ def _thinned(trace: Trace, every: int) -> Trace:
     """Every so many draws. A divergence in a dropped draw is reported on the one that is kept."""
     stats = {name: values[:, ::every] for name, values in trace.stats.items()}
     diverging = trace.stats["diverging"]
-    stats["diverging"] = diverging.reshape(len(diverging), -1, every).any(axis=2)
+    stats["diverging"] = diverging.reshape(len(diverging), -1, every).max(axis=2)
     return Trace(trace.values[::every].copy(), stats)
