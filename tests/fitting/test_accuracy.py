@@ -63,7 +63,7 @@ def test_intervals_cover_on_monitoring(quick_fit):
 
 
 def test_no_effect_gives_no_confident_rule(quick_fit):
-    _, patients, fitted = fits(quick_fit, "null", "bayes", 10, chains=1, draws=200)
+    _, patients, fitted = fits(quick_fit, "null", "bayes", 30, chains=1, draws=200)
     agreement = np.array([f.recommend(patients, s)["agreement"] for f in fitted for s in (1, 2)])
     assert np.mean(agreement > 0.975) < 0.15
     assert rate("uncertain_rule", fitted) >= 0.9
