@@ -20,7 +20,8 @@ from bdtr.settings import Settings
 from bdtr.simulation import get_scenario
 from bdtr.stages import stage_data
 
-OUTER, INNER = 10, 200
+# INNER keeps the Monte Carlo error of a mean well under the spread between outer draws.
+OUTER, INNER, STAGE_2_DRAWS = 10, 1000, 200
 SETTINGS = Settings(seed=0, chains=1, draws=INNER, tune=80)
 
 
@@ -55,10 +56,11 @@ def problem():
     data = scenario.simulate(400, seed=0)
     # A noisier outcome, so that stage 2's uncertainty matters to stage 1.
     data["y"] += np.random.default_rng(0).normal(size=400)
-    cohort, method = build_cohort(data, scenario.study), Method(SETTINGS, QUIET)
+    cohort = build_cohort(data, scenario.study)
+    method = Method(replace(SETTINGS, draws=STAGE_2_DRAWS), QUIET)
     last = next(backward_induction(cohort, method))
-    outcomes = pseudo_outcome(last.q, last.rule, method.draws).at(slice(0, INNER))
-    stage, outcomes = stage_data(cohort)[0], outcomes[:: INNER // OUTER]
+    outcomes = pseudo_outcome(last.q, last.rule, method.draws).at(slice(0, STAGE_2_DRAWS))
+    stage, outcomes = stage_data(cohort)[0], outcomes[:: STAGE_2_DRAWS // OUTER]
     shortcut = first_stage(stage, Repeated(outcomes), replace(SETTINGS, draws=OUTER * INNER))
     return stage, outcomes, shortcut.reshape(OUTER, INNER, -1)
 
