@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 import bdtr
-from bdtr.balancing import kernel, solver
+from bdtr.estimators.balancing import kernel, solver
 from bdtr.simulation import get_scenario
 
 DATA_SETS, PATIENTS = 50, 500

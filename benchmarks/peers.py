@@ -8,16 +8,16 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import bdtr
-from bdtr.data import build_cohort
-from bdtr.draws import Draws
-from bdtr.kernels.anova import AnovaBasis, Term, additive_terms
-from bdtr.kernels.sobolev import smooth_kernel
-from bdtr.progress import QUIET
-from bdtr.qfunction.evidence import FIXED_SCALE
-from bdtr.qfunction.regression import QBasis, Regression
+from bdtr.cohort import build_cohort
+from bdtr.cohort.stages import stage_data
+from bdtr.estimators.qfunction.evidence import FIXED_SCALE
+from bdtr.estimators.qfunction.gp import sample_scales
+from bdtr.estimators.qfunction.regression import QBasis, Regression
+from bdtr.numerics.draws import Draws
+from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms
+from bdtr.numerics.kernels.sobolev import smooth_kernel
 from bdtr.sampling import Sampler
-from bdtr.settings import Settings
-from bdtr.stages import stage_data
+from bdtr.study.settings import Settings
 from benchmarks.workloads import timed
 
 GSS = """
@@ -95,8 +95,8 @@ def against_pymc():
     options = {"chains": 2, "draws": settings.draws, "tune": settings.tune, "seed": 1}
     seconds, trace = timed(lambda: nutpie.sample(compiled, progress_bar=False, **options))
     dense = np.asarray(trace["posterior"]["log_scale"]).reshape(-1, len(evidence.prior_mean))
-    sampler = Sampler(settings, Draws(1, 1), QUIET)
-    ours, found = timed(lambda: sampler.scales(evidence, regression.log_scale, 1), 3)
+    sampler = Sampler(settings, Draws(1, 1))
+    ours, found = timed(lambda: sample_scales(regression, sampler), 3)
     gap = np.abs(found.values.mean(axis=0) - dense.mean(axis=0)) / dense.std(axis=0)
     return (
         f"| NUTS on the GP's scales, n = 200 | `pm.gp.Marginal` | {seconds:.1f} s | "

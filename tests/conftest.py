@@ -5,10 +5,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import bdtr
+from bdtr import Stage, Study
 from bdtr.simulation import get_scenario
 
 
@@ -33,3 +35,37 @@ def clinic():
     """The simulated demo cohort and its study."""
     scenario = get_scenario("demo")
     return scenario.simulate(400, seed=1), scenario.study
+
+
+@pytest.fixture
+def table():
+    rng, n = np.random.default_rng(0), 200
+    return pd.DataFrame(
+        {
+            "patient": [f"{k:04d}" for k in range(n)],
+            "age": rng.normal(60, 8, n).round(1),
+            "site": rng.choice(["Zürich", "None", "St Mary, East"], n),
+            "a1": rng.integers(0, 2, n),
+            "y1": rng.normal(size=n),
+            "lactate": np.where(np.arange(n) < 170, rng.uniform(1, 4, n).round(2), np.nan),
+            "a2": rng.choice(["drug", "placebo"], n),
+            "y2": rng.normal(size=n),
+        }
+    )
+
+
+@pytest.fixture
+def study():
+    first = Stage(covariates=["age", "site"], treatment="a1", outcome="y1", instruments=["age"])
+    second = Stage(covariates=["lactate"], treatment="a2", outcome="y2", rule=["lactate", "site"])
+    return Study(id="patient", stages=[first, second])
+
+
+@pytest.fixture
+def assert_same_cohort():
+    def check(first, second):
+        for one, other in zip(first.variables.values(), second.variables.values(), strict=True):
+            assert one.levels == other.levels
+            np.testing.assert_array_equal(first.columns[one.name], second.columns[other.name])
+
+    return check

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from bdtr.errors import InputError
-from bdtr.result import Fit
-from bdtr.summary import format_entry, labelled
+from bdtr.results.fitted import Fitted
+from bdtr.results.summary import format_entry, labelled
+from bdtr.runtime.errors import InputError
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +61,7 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
-def compare(fits: Sequence[Fit] | Mapping[str, Fit], data: pd.DataFrame) -> Comparison:
+def compare(fits: Sequence[Fitted] | Mapping[str, Fitted], data: pd.DataFrame) -> Comparison:
     """Rules, γ and values of `fits`, and how often they choose alike for the patients in `data`.
 
     Fits are named by their method, or by the keys of a dict.
@@ -106,19 +106,15 @@ def gamma_rows(gamma: dict[str, Any] | None) -> list[dict[str, Any]]:
     return []
 
 
-def _named(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
+def _named(fits: Sequence[Fitted] | Mapping[str, Fitted]) -> dict[str, Fitted]:
     given = (
         list(fits.values() if isinstance(fits, Mapping) else fits)
-        if not isinstance(fits, Fit)
+        if not isinstance(fits, Fitted)
         else []
     )
-    if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
+    if len(given) < 2 or not all(isinstance(fit, Fitted) for fit in given):
         raise InputError("compare needs a list or a dict of at least two fits.")
-    arms = [
-        [set(fit._state.variables[stage.treatment].levels or ()) for stage in fit.study.stages]
-        for fit in given
-    ]
-    if any(other != arms[0] for other in arms):
+    if not all(fit.state.has_same_arms(given[0].state) for fit in given):
         raise InputError("The fits must have the same stages and the same treatment labels.")
     if isinstance(fits, Mapping):
         return {str(name): fit for name, fit in fits.items()}

@@ -4,27 +4,27 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import cho_solve, solve_triangular
 
-from bdtr.arrays import Floats, gram, spread_rows
-from bdtr.data import Cohort
-from bdtr.draws import Draws
-from bdtr.errors import InputError
-from bdtr.inference_data import inference_data
-from bdtr.kernels.anova import AnovaBasis
-from bdtr.qfunction.evidence import ridge_penalty
-from bdtr.qfunction.regression import QBasis, likelihood_weights
-from bdtr.stages import stage_data
-from bdtr.state import State
+from bdtr.cohort.stages import stage_data
+from bdtr.estimators.qfunction.evidence import ridge_penalty
+from bdtr.estimators.qfunction.regression import QBasis, likelihood_weights
+from bdtr.numerics.arrays import gram, spread_rows
+from bdtr.numerics.draws import Draws
+from bdtr.numerics.kernels.anova import AnovaBasis
+from bdtr.results.inference_data import inference_data
+from bdtr.results.state import State
+from bdtr.runtime.errors import InputError
 
 _MAX_PATIENTS = 2000
 
 
-def predictive(state: State, cohort: Cohort, response_weight: Floats) -> xr.DataTree:
+def predictive(state: State) -> xr.DataTree:
     """The fit's draws, with `observed_data`, `posterior_predictive` and `log_likelihood`.
 
     PSIS-LOO needs draws from the likelihood's own posterior, so the coefficients are drawn again
     here from their exact Gaussian given the sampled scales, without the bootstrap.
     """
-    result = state.stages[-1]
+    cohort, result = state.cohort, state.stages[-1]
+    response_weight = state.patient_data.stages[-1].response_weight
     model, scales = result.q, result.scales
     if not (
         scales

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdtr.arrays import Floats, Mask
-from bdtr.data import Cohort, Label, Variable, decode
-from bdtr.errors import InputError, Notice
-from bdtr.kernels.features import Categorical
-from bdtr.result import Fit
-from bdtr.stages import StageData
+from bdtr.cohort import Cohort, Label, Variable, decode
+from bdtr.cohort.stages import StageData
+from bdtr.numerics.arrays import Floats, Mask
+from bdtr.numerics.kernels.features import Categorical
+from bdtr.results.fitted import Fitted
+from bdtr.runtime.errors import InputError, Notice
 
 GivenRule = Label | Callable[[pd.DataFrame], Any]
 
@@ -29,10 +29,10 @@ _COMPARISONS = {
 _CONDITION = re.compile(rf"(.+?)({'|'.join(_COMPARISONS)})(.+)")
 
 
-def fitted_choices(fit: Fit, stages: Sequence[StageData]) -> list[Floats]:
+def fitted_choices(fit: Fitted, stages: Sequence[StageData]) -> list[Floats]:
     """Of a fit to the same cohort's codes. NaN where the rule meets a level that it never saw."""
     choices = []
-    for stage, result in zip(stages, fit._stages, strict=True):
+    for stage, result in zip(stages, fit.state.stages, strict=True):
         score = result.rule.score(stage.columns, stage.size)
         for name in result.rule.basis.variables:
             if isinstance(feature := result.features[name], Categorical):
@@ -45,7 +45,7 @@ def given_choices(
     regime: Any, cohort: Cohort, stages: Sequence[StageData], notices: list[Notice]
 ) -> list[Floats]:
     """Each rule sees only its stage's history. Patients given no label keep their observed care."""
-    if isinstance(regime, Fit):
+    if isinstance(regime, Fitted):
         notices.append(
             Notice(
                 "given_fit",

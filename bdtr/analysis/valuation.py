@@ -13,17 +13,17 @@ from itertools import product
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bdtr.arrays import Floats, Mask, gram
-from bdtr.data import Cohort, check_fittable
-from bdtr.errors import Notice
-from bdtr.induction import Step, backward_induction
-from bdtr.methods import Method
-from bdtr.missingness.quasi import linearise
-from bdtr.progress import QUIET
-from bdtr.qfunction.regression import likelihood_weights
-from bdtr.result import Fit
-from bdtr.settings import Settings
-from bdtr.summary import NORMAL_95, format_entry
+from bdtr.cohort import Cohort, check_fittable
+from bdtr.estimators.missingness.quasi import linearise
+from bdtr.estimators.qfunction.regression import likelihood_weights
+from bdtr.induction.loop import Step, backward_induction
+from bdtr.induction.parts import Method
+from bdtr.numerics.arrays import Floats, Mask, gram
+from bdtr.results.fitted import Fitted
+from bdtr.results.summary import NORMAL_95, format_entry
+from bdtr.runtime.errors import Notice
+from bdtr.runtime.progress import QUIET
+from bdtr.study.settings import Settings
 
 _MAX_STAGES_FOR_ALL_SEQUENCES = 4
 
@@ -169,9 +169,9 @@ class _RegimeStage:
         return chosen, target - fitted[:seen], np.minimum(leverage, 0.9)
 
 
-def reference_values(fit: Fit) -> dict[str, Estimate]:
+def reference_values(fit: Fitted) -> dict[str, Estimate]:
     """Observed care, then each fixed treatment sequence (past 4 stages, the constant ones)."""
-    cohort = fit._cohort
+    cohort = fit.state.cohort
     valuer = Valuer(cohort, fit.settings)
     stages = [step.stage for step in valuer.steps]
     sequences = list(product((0, 1), repeat=len(stages)))

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bdtr.data import Cohort
-from bdtr.missingness.tilt import tilt_terms
-from bdtr.result import Fit
+from bdtr.cohort import Cohort
+from bdtr.estimators.missingness.tilt import tilt_terms
+from bdtr.results.fitted import Fitted
 from bdtr.study import Study
 
 _GRID_POINTS = 13
@@ -14,9 +14,9 @@ _GRID_POINTS = 13
 _GRID_REACH = 3.0
 
 
-def default_grid(fit: Fit, number: int, centre: float) -> list[float]:
+def default_grid(fit: Fitted, number: int, centre: float) -> list[float]:
     """Values of γ on both sides of the fit's own, always reaching zero (missing at random)."""
-    outcome = fit._patients.stages[number - 1].pseudo_outcome
+    outcome = fit.state.patient_data.stages[number - 1].pseudo_outcome
     first_term = tilt_terms(fit.study.stages[number - 1].tilt[:1], outcome, np.abs(outcome).min())
     reach = _GRID_REACH / first_term.std()
     grid = np.linspace(min(centre - reach, 0), max(centre + reach, 0), _GRID_POINTS)

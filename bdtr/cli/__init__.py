@@ -5,9 +5,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from bdtr import __version__
 from bdtr.cli import check, demo, evaluate, fit, recommend, replicate, sensitivity, simulate
-from bdtr.errors import BdtrError, InputError
+from bdtr.runtime import __version__
+from bdtr.runtime.errors import BdtrError, InputError
 
 _COMMANDS = (demo, check, fit, recommend, evaluate, sensitivity, simulate, replicate)
 

@@ -5,7 +5,8 @@ import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from bdtr.settings import METHODS, NUISANCES
+from bdtr.study.methods import METHODS
+from bdtr.study.settings import NUISANCES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,7 +80,7 @@ def json_text(content: dict[str, Any]) -> str:
 
 def analyse(args: argparse.Namespace, analysis: Callable[..., Any], **options: Any) -> None:
     """Run an analysis of DATA, print it, and write it to --out if that is given."""
-    from bdtr.output import prepare_file, write_text
+    from bdtr.runtime.output import prepare_file, write_text
 
     data, study = read_inputs(args)
     path = args.out and prepare_file(args.out, force=args.force)

@@ -3,7 +3,7 @@
 import argparse
 
 from bdtr.cli import arguments
-from bdtr.settings import METHODS
+from bdtr.study.methods import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,13 +12,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bdtr.data import build_cohort
-    from bdtr.fitting import prepare
-    from bdtr.methods import Method
-    from bdtr.progress import QUIET
-    from bdtr.settings import Settings
-    from bdtr.stages import stage_data
-    from bdtr.summary import flow_text, labelled, notice_lines, stage_heading
+    from bdtr.cohort import build_cohort
+    from bdtr.cohort.stages import stage_data
+    from bdtr.induction.parts import Method
+    from bdtr.results.fitting import prepare
+    from bdtr.results.summary import flow_text, labelled, notice_lines, stage_heading
+    from bdtr.runtime.progress import QUIET
+    from bdtr.study.settings import Settings
 
     cohort = build_cohort(*arguments.read_inputs(args))
     print(f"{cohort.size} patients; the goal is to {cohort.study.goal} the outcome.")

@@ -18,9 +18,9 @@ def run(args: argparse.Namespace) -> None:
     from itertools import chain, count
     from pathlib import Path
 
+    from bdtr.api.fitting import fit
     from bdtr.cli.results import FILES, write_results
-    from bdtr.fitting import fit
-    from bdtr.output import prepare_folder, write_csv, write_text
+    from bdtr.runtime.output import prepare_folder, write_csv, write_text
     from bdtr.simulation import get_scenario
 
     # The demo can be run again and again without replacing anything.

@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bdtr.analysis.evaluation import evaluate
-    from bdtr.result import load
+    from bdtr.api.evaluation import evaluate
+    from bdtr.api.fit import load
 
     rule = load(args.fit) if args.fit else args.rule
     arguments.analyse(args, evaluate, rule=rule, **arguments.given(args, "splits", "train_share"))

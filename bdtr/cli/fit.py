@@ -14,9 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from bdtr.api.fitting import fit
     from bdtr.cli.results import FILES, write_results
-    from bdtr.fitting import fit
-    from bdtr.output import prepare_folder
+    from bdtr.runtime.output import prepare_folder
 
     data, study = arguments.read_inputs(args)
     folder = prepare_folder(args.out, FILES, force=args.force)

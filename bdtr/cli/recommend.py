@@ -15,13 +15,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bdtr import recommending
-    from bdtr.output import csv_text, prepare_file, write_csv
-    from bdtr.result import load
+    from bdtr.api.fit import load
+    from bdtr.results import advice
+    from bdtr.runtime.output import csv_text, prepare_file, write_csv
 
     fit = load(args.fit)
-    number = fit._stage(args.stage).number
-    table = recommending.table(fit._state, arguments.read_data(args, fit.study), number)
+    number = fit.state.stage(args.stage).number
+    table = advice.table(fit.state, arguments.read_data(args, fit.study), number)
     if args.out:
         write_csv(prepare_file(args.out, force=args.force), table)
     else:

@@ -36,10 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     # Imported here, so that `bdtr --help` does not wait for NumPy.
-    from bdtr.output import write_text
+    from bdtr.runtime.output import write_text
     from bdtr.simulation.presets import select
     from bdtr.simulation.replicate import replicate
-    from bdtr.simulation.store import Settings, Store
+    from bdtr.simulation.store import RunSettings, Store
     from bdtr.simulation.tables import render
 
     store = Store(args.out)
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
             cells,
             store.folder,
             replicates=args.replicates,
-            settings=Settings(args.seed, args.draws, args.tune, args.chains),
+            settings=RunSettings(args.seed, args.draws, args.tune, args.chains),
             retry_failed=args.retry_failed,
             workers=args.workers,
             scheduler=args.scheduler,

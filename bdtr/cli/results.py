@@ -1,18 +1,17 @@
 """The files that `bdtr fit` and `bdtr demo` write, and the recommendations as a table."""
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from bdtr import recommending
 from bdtr.analysis.comparison import compare
+from bdtr.api.fit import Fit
 from bdtr.cli.arguments import json_text
-from bdtr.errors import BdtrError
-from bdtr.fitting import fit_cohort
-from bdtr.output import write_csv, write_text
-from bdtr.result import Fit
+from bdtr.results import advice
+from bdtr.results.fitting import point_twin
+from bdtr.runtime.errors import BdtrError
+from bdtr.runtime.output import write_csv, write_text
 
 FILES = ("fit.nc", "summary.json", "recommendations.csv", "report.html")
 
@@ -27,12 +26,12 @@ def write_results(fit: Fit, data: pd.DataFrame, folder: Path) -> None:
     content = fit.summary().to_dict()
     write_text(summary, json_text(content))
     stages = range(1, len(fit.study.stages) + 1)
-    write_csv(recommendations, pd.concat(recommending.table(fit._state, data, n) for n in stages))
+    write_csv(recommendations, pd.concat(advice.table(fit.state, data, n) for n in stages))
     text = str(fit.summary())
     try:
         twin = None
         if fit.settings.is_bayesian:
-            twin = fit_cohort(fit._cohort, replace(fit.settings, method="ee-acfbl"))
+            twin = Fit(point_twin(fit.state))
             comparison = compare([fit, twin], data)
             write_text(summary, json_text(content | {"comparison": comparison.to_dict()}))
             text += f"\n\nBayesian and frequentist, side by side\n{comparison}"

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bdtr.analysis.sensitivity import sensitivity
+    from bdtr.api.sensitivity import sensitivity
 
     options = arguments.given(args, "stage", "gammas", "instruments", "share")
     arguments.analyse(args, sensitivity, **options)

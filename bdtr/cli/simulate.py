@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import sys
 
-    from bdtr.output import prepare_file, write_csv
+    from bdtr.runtime.output import prepare_file, write_csv
     from bdtr.simulation import get_scenario
 
     scenario = get_scenario(args.scenario)

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bdtr.result import Fit
+from bdtr.results.fitted import Fitted
 
 INK, GREY, FAINT = "#1f2933", "#6b7785", "#e4e8ec"
 BLUE, PALE_BLUE, ORANGE, SAND = "#1f6399", "#c3dbee", "#c8551b", "#d9b779"
@@ -60,7 +60,7 @@ class Plot(Figure):
 
 
 def canvas(
-    fit: Fit,
+    fit: Fitted,
     title: str,
     *,
     panels: int = 1,

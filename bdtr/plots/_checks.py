@@ -6,22 +6,23 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bdtr.arrays import spread_rows
+from bdtr.analysis.predictive import predictive
+from bdtr.numerics.arrays import spread_rows
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._arviz import draw
 from bdtr.plots._canvas import BLUE, INK, ORANGE, canvas, legend, styled
-from bdtr.result import Fit
-from bdtr.settings import check_count
+from bdtr.results.fitted import Fitted
+from bdtr.study.settings import check_count
 
 _REPLICATES = 20
 
 
 @styled
-def predictive_check(fit: Fit) -> Figure:
+def predictive_check(fit: Fitted) -> Figure:
     """The distribution of the observed outcome among some that the final Q-function predicts."""
     import xarray as xr
 
-    full = inputs.checked(fit).predictive()
+    full = predictive(inputs.checked(fit).state)
     count = min(_REPLICATES, fit.settings.chains * fit.settings.draws)
     figure, panels = canvas(fit, "Posterior predictive check of the final Q-function", height=2.1)
     draw(
@@ -47,7 +48,7 @@ def predictive_check(fit: Fit) -> Figure:
 
 
 @styled
-def loo(fit: Fit, *, patients: int = 500) -> Figure:
+def loo(fit: Fitted, *, patients: int = 500) -> Figure:
     """PSIS-LOO of the final Q-function: each patient's Pareto k, with the ELPD below.
 
     patients: how many to examine, evenly spread over the outcome; at most 2,000 are available.
@@ -55,7 +56,7 @@ def loo(fit: Fit, *, patients: int = 500) -> Figure:
     import arviz_stats
 
     check_count("patients", patients, 10)
-    full = inputs.checked(fit).predictive()
+    full = predictive(inputs.checked(fit).state)
     rows = spread_rows(full["log_likelihood"].sizes["patient"], patients)
     with warnings.catch_warnings():
         # The figure itself reports a large k.

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from bdtr.arrays import Floats
+from bdtr.numerics.arrays import Floats
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import (
     BLUE,
@@ -16,20 +16,20 @@ from bdtr.plots._canvas import (
     short,
     styled,
 )
-from bdtr.result import Fit
-from bdtr.summary import rule_spread
+from bdtr.results.fitted import Fitted
+from bdtr.results.summary import rule_spread
 
 _MAX_TERMS = 40
 
 
 @styled
-def coefficients(fit: Fit, *, stage: int = 1, compare_with: Fit | None = None) -> Figure:
+def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) -> Figure:
     """Each term's coefficient with its 50% and 95% intervals, per sd of the term.
 
     compare_with: another fit, whose coefficients are added if its rule has the same terms.
     """
     result = inputs.stage_of(fit, stage)
-    labels = result.rule.basis.labels(fit._state.variables)
+    labels = result.rule.basis.labels(fit.state.variables)
     scale, notes = _standardiser(fit, stage), []
     estimate, spread = result.rule.coefficients @ scale, rule_spread(result)
     largest = 1 + np.argsort(-np.abs(estimate[1:]))[: _MAX_TERMS - 1]
@@ -39,8 +39,8 @@ def coefficients(fit: Fit, *, stage: int = 1, compare_with: Fit | None = None) -
     compared = None
     if compare_with is not None:
         inputs.check_comparable(fit, compare_with)
-        other = compare_with._stage(stage).rule
-        if other.basis.labels(compare_with._state.variables) == labels:
+        other = compare_with.state.stage(stage).rule
+        if other.basis.labels(compare_with.state.variables) == labels:
             compared = inputs.orientation(fit, compare_with, stage) * other.coefficients @ scale
         else:
             notes.append("The compared rule has other terms, and is not shown.")
@@ -74,9 +74,9 @@ def coefficients(fit: Fit, *, stage: int = 1, compare_with: Fit | None = None) -
     return figure
 
 
-def _standardiser(fit: Fit, stage: int) -> Floats:
+def _standardiser(fit: Fitted, stage: int) -> Floats:
     """The matrix that takes coefficients to those of centred terms of unit variance."""
-    basis = fit._stage(stage).rule.basis
+    basis = fit.state.stage(stage).rule.basis
     if not inputs.has_patients(fit):
         return np.eye(len(basis.products))
     columns = inputs.stage_columns(fit, stage, 20_000)

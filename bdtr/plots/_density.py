@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import gaussian_kde
 
-from bdtr.arrays import Floats
+from bdtr.numerics.arrays import Floats
 
 
 def density(draws: Floats) -> tuple[Floats, Floats]:

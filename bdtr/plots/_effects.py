@@ -7,25 +7,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bdtr.arrays import Columns, Floats
-from bdtr.errors import InputError
+from bdtr.estimators.qfunction.fitted import QModel
+from bdtr.numerics.arrays import Columns, Floats
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import BLUE, GREY, INK, PALE_BLUE, SAND, canvas, legend, short, styled
 from bdtr.plots._inputs import Span
-from bdtr.qfunction.fitted import QModel
-from bdtr.result import Fit
+from bdtr.results.fitted import Fitted
+from bdtr.runtime.errors import InputError
 
 _MAX_CURVES = 28
 
 
 @styled
-def effects(fit: Fit, *, stage: int = 1) -> Figure:
+def effects(fit: Fitted, *, stage: int = 1) -> Figure:
     """Each patient's effect, sorted, with its 95% interval for a Bayesian fit."""
     model, columns = _q_model(fit, stage), inputs.stage_columns(fit, stage, 500)
     size, (other, treated) = inputs.row_count(columns), inputs.arm_labels(fit, stage)
     draws = model.effect.evaluate(columns, size) @ model.contrast_draws.T
     draws = draws[np.argsort(draws.mean(axis=1))]
-    total, places = fit._stage(stage).analysed, (np.arange(size) + 0.5) / size
+    total, places = fit.state.stage(stage).analysed, (np.arange(size) + 0.5) / size
     sample = f"A sample of {size} of the {total:,} patients. " if size < total else ""
     figure, (axes,) = canvas(
         fit,
@@ -55,7 +55,7 @@ def effects(fit: Fit, *, stage: int = 1) -> Figure:
 
 @styled
 def effect_curves(
-    fit: Fit, *, stage: int = 1, variables: str | Sequence[str] | None = None
+    fit: Fitted, *, stage: int = 1, variables: str | Sequence[str] | None = None
 ) -> Figure:
     """The effect along each covariate, averaged over the patients' other covariates.
 
@@ -95,7 +95,7 @@ def effect_curves(
     return figure
 
 
-def _q_model(fit: Fit, stage: int) -> QModel:
+def _q_model(fit: Fitted, stage: int) -> QModel:
     if (model := inputs.stage_of(fit, stage).q) is None:
         raise InputError(
             f"This {fit.method} fit keeps no Q-function, so it has no effects. "
@@ -104,7 +104,7 @@ def _q_model(fit: Fit, stage: int) -> QModel:
     return model
 
 
-def _direction(fit: Fit, stage: int) -> str:
+def _direction(fit: Fitted, stage: int) -> str:
     side = "above" if fit.study.goal == "maximize" else "below"
     treated = inputs.arm_labels(fit, stage)[1]
     return (

@@ -5,53 +5,55 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdtr.arrays import Columns, Floats, spread_rows
-from bdtr.errors import InputError
-from bdtr.kernels.features import Categorical
+from bdtr.numerics.arrays import Columns, Floats, spread_rows
+from bdtr.numerics.kernels.features import Categorical
 from bdtr.plots._canvas import short
-from bdtr.result import Fit
-from bdtr.state import StageResult
+from bdtr.results.fitted import Fitted
+from bdtr.results.state import StageResult
+from bdtr.runtime.errors import InputError
 
 
-def stage_of(fit: Fit, stage: int) -> StageResult:
-    return checked(fit)._stage(stage)
+def stage_of(fit: Fitted, stage: int) -> StageResult:
+    return checked(fit).state.stage(stage)
 
 
-def checked(fit: Fit) -> Fit:
-    if not isinstance(fit, Fit):
+def checked(fit: Fitted) -> Fitted:
+    if not isinstance(fit, Fitted):
         raise InputError(
             f"Expected a fit from bdtr.fit or bdtr.load; received {type(fit).__name__}."
         )
     return fit
 
 
-def has_patients(fit: Fit) -> bool:
-    return fit._state.patients is not None
+def has_patients(fit: Fitted) -> bool:
+    return fit.state.patients is not None
 
 
-def stage_columns(fit: Fit, stage: int, most: int | None = None) -> Columns:
+def stage_columns(fit: Fitted, stage: int, most: int | None = None) -> Columns:
     """The history and treatment of the stage's patients, or of `most` evenly spread ones."""
-    rows = fit._patients.stages[stage - 1].rows
+    rows = fit.state.patient_data.stages[stage - 1].rows
     rows = rows[spread_rows(len(rows), most or len(rows))]
-    return {name: fit._patients.columns[name][rows] for name in fit._stage(stage).features}
+    return {
+        name: fit.state.patient_data.columns[name][rows] for name in fit.state.stage(stage).features
+    }
 
 
 def row_count(columns: Columns) -> int:
     return len(next(iter(columns.values())))
 
 
-def arm_labels(fit: Fit, stage: int) -> tuple[str, str]:
+def arm_labels(fit: Fitted, stage: int) -> tuple[str, str]:
     """(other, treated), as the summary writes them."""
-    other, treated = fit._state.variables[fit.study.stages[stage - 1].treatment].levels or ()
+    other, treated = fit.state.variables[fit.study.stages[stage - 1].treatment].levels or ()
     return short(repr(other), 24), short(repr(treated), 24)
 
 
-def varying_history(fit: Fit, stage: int) -> list[str]:
-    features = fit._stage(stage).features
+def varying_history(fit: Fitted, stage: int) -> list[str]:
+    features = fit.state.stage(stage).features
     return [name for name in fit.study.history(stage) if features[name].varies]
 
 
-def chosen_variables(fit: Fit, stage: int, variables: str | Sequence[str]) -> list[str]:
+def chosen_variables(fit: Fitted, stage: int, variables: str | Sequence[str]) -> list[str]:
     names, allowed = as_names(variables), varying_history(fit, stage)
     if not names or any(name not in allowed for name in names):
         raise InputError(
@@ -64,19 +66,16 @@ def as_names(names: str | Sequence[str]) -> list[str]:
     return list(names) if np.iterable(names) and not isinstance(names, str) else [str(names)]
 
 
-def check_comparable(fit: Fit, other: Fit) -> None:
-    def arms(one: Fit) -> list[set[object]]:
-        return [set(one._state.variables[s.treatment].levels or ()) for s in one.study.stages]
-
-    if not isinstance(other, Fit) or arms(other) != arms(fit):
+def check_comparable(fit: Fitted, other: Fitted) -> None:
+    if not isinstance(other, Fitted) or not fit.state.has_same_arms(other.state):
         raise InputError("compare_with must be a fit with the same stages and treatment labels.")
 
 
-def comparison_name(fit: Fit, other: Fit) -> str:
+def comparison_name(fit: Fitted, other: Fitted) -> str:
     return other.method if other.method != fit.method else f"other {other.method}"
 
 
-def orientation(fit: Fit, other: Fit, stage: int) -> int:
+def orientation(fit: Fitted, other: Fitted, stage: int) -> int:
     """−1 if `other` calls the opposite arm treated."""
     return 1 if arm_labels(fit, stage) == arm_labels(other, stage) else -1
 
@@ -92,17 +91,17 @@ class Span:
     typical: float
 
 
-def spans(fit: Fit, stage: int, points: int) -> dict[str, Span]:
+def spans(fit: Fitted, stage: int, points: int) -> dict[str, Span]:
     """Each variable's levels, or `points` values over the central 99% of patients."""
     columns = stage_columns(fit, stage, 20_000) if has_patients(fit) else {}
     return {
         name: _span(fit, stage, name, columns.get(name), points)
-        for name in fit._stage(stage).features
+        for name in fit.state.stage(stage).features
     }
 
 
-def _span(fit: Fit, stage: int, name: str, seen: Floats | None, points: int) -> Span:
-    feature, levels = fit._stage(stage).features[name], fit._state.variables[name].levels
+def _span(fit: Fitted, stage: int, name: str, seen: Floats | None, points: int) -> Span:
+    feature, levels = fit.state.stage(stage).features[name], fit.state.variables[name].levels
     if isinstance(feature, Categorical):
         values = np.array(feature.codes, dtype=float)
     elif feature.distinct <= 2:

@@ -7,8 +7,7 @@ from matplotlib.ticker import PercentFormatter
 from scipy import stats
 
 from bdtr.analysis.sensitivity import Sensitivity
-from bdtr.arrays import Floats, spread_rows
-from bdtr.errors import InputError
+from bdtr.numerics.arrays import Floats, spread_rows
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import (
     BLUE,
@@ -23,13 +22,14 @@ from bdtr.plots._canvas import (
 )
 from bdtr.plots._density import density
 from bdtr.plots._value import value_caveat
-from bdtr.result import Fit
-from bdtr.state import StageResult
-from bdtr.summary import NORMAL_95
+from bdtr.results.fitted import Fitted
+from bdtr.results.state import StageResult
+from bdtr.results.summary import NORMAL_95
+from bdtr.runtime.errors import InputError
 
 
 @styled
-def gamma(fit: Fit, *, stage: int = 1) -> Figure:
+def gamma(fit: Fitted, *, stage: int = 1) -> Figure:
     """γ's prior and posterior, and the estimating-equation estimate with its 95% interval."""
     result = _modelled_stage(fit, stage)
     terms, ee = fit.study.stages[stage - 1].tilt, result.gamma_ee
@@ -88,10 +88,10 @@ def _draw_gamma(
 
 
 @styled
-def missingness(fit: Fit, *, stage: int = 1) -> Figure:
+def missingness(fit: Fitted, *, stage: int = 1) -> Figure:
     """The respondents' fitted chance of being observed, π, against their pseudo-outcome."""
     _modelled_stage(fit, stage)
-    patients = fit._patients.stages[stage - 1]
+    patients = fit.state.patient_data.stages[stage - 1]
     order = np.argsort(patients.pseudo_outcome)
     outcome, weight = patients.pseudo_outcome[order], patients.response_weight[order]
     figure, (axes,) = canvas(fit, f"Stage {stage}: the chance of being observed")
@@ -113,9 +113,9 @@ def missingness(fit: Fit, *, stage: int = 1) -> Figure:
     return figure
 
 
-def _modelled_stage(fit: Fit, stage: int) -> StageResult:
+def _modelled_stage(fit: Fitted, stage: int) -> StageResult:
     if (result := inputs.stage_of(fit, stage)).gamma is None:
-        others = [other.number for other in fit._stages if other.gamma is not None]
+        others = [other.number for other in fit.state.stages if other.gamma is not None]
         remedy = f"Choose a stage from {others}." if others else "No stage of this fit has one."
         raise InputError(f"Stage {stage} has no missingness model. {remedy}")
     return result

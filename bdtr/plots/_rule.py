@@ -9,10 +9,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bdtr import recommending
-from bdtr.arrays import Columns, Floats, spread_rows
-from bdtr.data.cohort import Cohort, decode
-from bdtr.errors import InputError
+from bdtr.cohort.cohort import Cohort, decode
+from bdtr.numerics.arrays import Columns, Floats, spread_rows
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import (
     BLUE,
@@ -27,8 +25,10 @@ from bdtr.plots._canvas import (
     styled,
 )
 from bdtr.plots._inputs import Span
-from bdtr.result import Fit
-from bdtr.summary import rule_spread
+from bdtr.results import advice
+from bdtr.results.fitted import Fitted
+from bdtr.results.summary import rule_spread
+from bdtr.runtime.errors import InputError
 
 _CURVE_POINTS, _MAP_POINTS = 600, 90
 _SHADES = LinearSegmentedColormap.from_list("share", [SAND, "#fbfaf7", "#5b9bcb"])
@@ -44,11 +44,11 @@ class _Boundary:
 
 @styled
 def rule(
-    fit: Fit,
+    fit: Fitted,
     *,
     stage: int = 1,
     variables: str | Sequence[str] | None = None,
-    compare_with: Fit | None = None,
+    compare_with: Fitted | None = None,
 ) -> Figure:
     """The share of posterior (or bootstrap) rules that treat, against one or two variables.
 
@@ -67,7 +67,7 @@ def rule(
     used = set(result.rule.basis.variables)
     if compare_with is not None:
         boundaries.append(_compared(fit, compare_with, stage, grid))
-        used |= set(compare_with._stage(stage).rule.basis.variables)
+        used |= set(compare_with.state.stage(stage).rule.basis.variables)
 
     other, treated = inputs.arm_labels(fit, stage)
     figure, (axes,) = canvas(
@@ -91,13 +91,13 @@ def rule(
     return figure
 
 
-def _variables(fit: Fit, stage: int, variables: str | Sequence[str] | None) -> list[str]:
+def _variables(fit: Fitted, stage: int, variables: str | Sequence[str] | None) -> list[str]:
     if variables is not None:
         names = inputs.chosen_variables(fit, stage, variables)
         if len(names) > 2:
             raise InputError(f"variables must name one or two columns; received {names}.")
         return names
-    fitted, spans = fit._stage(stage).rule, inputs.spans(fit, stage, 20)
+    fitted, spans = fit.state.stage(stage).rule, inputs.spans(fit, stage, 20)
     if not fitted.basis.variables:
         raise InputError(
             f"Stage {stage}: the rule uses no variable, so it has no boundary. See `coefficients`."
@@ -132,17 +132,17 @@ def _grid(spans: dict[str, Span], shown: list[Span]) -> Columns:
     return grid | {span.name: values.ravel() for span, values in zip(shown, mesh, strict=True)}
 
 
-def _compared(fit: Fit, other: Fit, stage: int, grid: Columns) -> _Boundary:
+def _compared(fit: Fitted, other: Fitted, stage: int, grid: Columns) -> _Boundary:
     """By way of the user's labels, because the other fit may code its categories differently."""
     inputs.check_comparable(fit, other)
-    size, result = inputs.row_count(grid), other._stage(stage)
-    table = decode(Cohort(fit.study, fit._state.variables, grid, np.zeros(size)))
-    score = result.rule.score(recommending.encode(other._state, result, table).columns, size)
+    size, result = inputs.row_count(grid), other.state.stage(stage)
+    table = decode(Cohort(fit.study, fit.state.variables, grid, np.zeros(size)))
+    score = result.rule.score(advice.encode(other.state, result, table).columns, size)
     label = f"{inputs.comparison_name(fit, other)} rule"
     return _Boundary(label, inputs.orientation(fit, other, stage) * score, ORANGE, "dashed")
 
 
-def _held_note(fit: Fit, held: list[Span]) -> str:
+def _held_note(fit: Fitted, held: list[Span]) -> str:
     if len(held) > 5:
         where = "median or commonest level" if inputs.has_patients(fit) else "middle or first level"
         return f"The rule's other {len(held)} variables are held at their {where}."

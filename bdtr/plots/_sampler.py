@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from bdtr.arrays import Floats
-from bdtr.errors import InputError
-from bdtr.inference_data import posterior_variables, sampler_statistics
+from bdtr.numerics.arrays import Floats
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._arviz import draw
 from bdtr.plots._canvas import BLUE, CHAIN_COLOURS, GREY, ORANGE, canvas, legend, short, styled
-from bdtr.result import Fit
+from bdtr.results.fitted import Fitted
+from bdtr.results.inference_data import posterior_variables, sampler_statistics
+from bdtr.runtime.errors import InputError
 
 Parameters = str | Sequence[str] | None
 
@@ -26,7 +26,7 @@ _DEFAULT_PANELS, _MAX_PANELS = 3, 36
 
 
 @styled
-def trace(fit: Fit, *, model: str = "q_1", parameters: Parameters = None) -> Figure:
+def trace(fit: Fitted, *, model: str = "q_1", parameters: Parameters = None) -> Figure:
     """Each chain's draws in order, with divergences marked.
 
     model: "q_1", "missingness_1", "q_2", …
@@ -45,7 +45,7 @@ def trace(fit: Fit, *, model: str = "q_1", parameters: Parameters = None) -> Fig
 
 
 @styled
-def rank(fit: Fit, *, model: str = "q_1", parameters: Parameters = None) -> Figure:
+def rank(fit: Fitted, *, model: str = "q_1", parameters: Parameters = None) -> Figure:
     """How far each chain's ranks are from uniform. The options are those of `trace`."""
     _statistics(fit, model)
     if fit.settings.chains < 2:
@@ -65,7 +65,7 @@ def rank(fit: Fit, *, model: str = "q_1", parameters: Parameters = None) -> Figu
 
 
 @styled
-def ess(fit: Fit, *, model: str = "q_1", parameters: Parameters = None) -> Figure:
+def ess(fit: Fitted, *, model: str = "q_1", parameters: Parameters = None) -> Figure:
     """Bulk and tail effective sample size as draws accumulate. The options are those of `trace`."""
     styles = {"ess_bulk": BLUE, "ess_tail": ORANGE}
     visuals: dict[str, Any] = {"title": False, "ylabel": False, "xlabel": {"text": "draws"}}
@@ -89,7 +89,7 @@ def ess(fit: Fit, *, model: str = "q_1", parameters: Parameters = None) -> Figur
 
 
 @styled
-def energy(fit: Fit, *, model: str = "q_1") -> Figure:
+def energy(fit: Fitted, *, model: str = "q_1") -> Figure:
     """The marginal and transition energy of a model's sampler, and each chain's BFMI."""
     import xarray as xr
 
@@ -118,7 +118,7 @@ def energy(fit: Fit, *, model: str = "q_1") -> Figure:
 
 
 def _by_parameter(
-    fit: Fit,
+    fit: Fitted,
     model: str,
     parameters: Parameters,
     title: str,
@@ -160,13 +160,13 @@ def _title_panels(panels: list[Axes], names: list[str]) -> None:
         axes.set_title(short(name, 42), size=8)
 
 
-def _chain_aesthetics(fit: Fit) -> dict[str, Any]:
+def _chain_aesthetics(fit: Fitted) -> dict[str, Any]:
     colours = list(islice(cycle(CHAIN_COLOURS), inputs.checked(fit).settings.chains))
     return {"aes": {"color": ["chain"], "overlay": ["chain"]}, "color": colours}
 
 
-def _statistics(fit: Fit, model: str) -> dict[str, Floats]:
-    models = sampler_statistics(inputs.checked(fit)._state)
+def _statistics(fit: Fitted, model: str) -> dict[str, Floats]:
+    models = sampler_statistics(inputs.checked(fit).state)
     if not models:
         raise InputError(f"Sampler plots need a bayes fit; this is {fit.method}.")
     if model not in list(models):
@@ -174,9 +174,9 @@ def _statistics(fit: Fit, model: str) -> dict[str, Floats]:
     return models[model]
 
 
-def _terms(fit: Fit, variable: str) -> dict[str, Floats]:
+def _terms(fit: Fitted, variable: str) -> dict[str, Floats]:
     """(chain, draw) values of each term of a variable, named as in ArviZ's summary."""
-    found = posterior_variables(fit._state).get(variable)
+    found = posterior_variables(fit.state).get(variable)
     if found is None:
         return {}
     if not found.labels:
@@ -193,7 +193,7 @@ def _plottable(terms: dict[str, Floats]) -> dict[str, Floats]:
     )
 
 
-def _default_draws(fit: Fit, model: str) -> dict[str, Floats]:
+def _default_draws(fit: Fitted, model: str) -> dict[str, Floats]:
     from arviz_stats.base import array_stats
 
     kind, number = model.split("_")
@@ -207,12 +207,12 @@ def _default_draws(fit: Fit, model: str) -> dict[str, Floats]:
     }
 
 
-def _named_draws(fit: Fit, parameters: str | Sequence[str]) -> dict[str, Floats]:
+def _named_draws(fit: Fitted, parameters: str | Sequence[str]) -> dict[str, Floats]:
     chosen: dict[str, Floats] = {}
     for name in map(str, inputs.as_names(parameters)):
         terms = _terms(fit, name.partition("[")[0])
         if not terms or ("[" in name and name not in terms):
-            allowed = ", ".join(terms or posterior_variables(fit._state))
+            allowed = ", ".join(terms or posterior_variables(fit.state))
             raise InputError(f"parameters must be among {allowed}; received {name!r}.")
         chosen |= _plottable({name: terms[name]} if "[" in name else terms)
     if not 1 <= len(chosen) <= _MAX_PANELS:

@@ -19,12 +19,12 @@ from bdtr.plots._canvas import (
     styled,
 )
 from bdtr.plots._density import density
-from bdtr.result import Fit
-from bdtr.summary import format_entry, value_spread
+from bdtr.results.fitted import Fitted
+from bdtr.results.summary import format_entry, value_spread
 
 
 @styled
-def value(fit: Fit, *, stage: int = 1, compare_with: Fit | None = None) -> Figure:
+def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) -> Figure:
     """The value's posterior; at stage 1, beside observed care and each fixed treatment sequence.
 
     Those references need the patients, and are left out if the fit was saved without them.
@@ -37,7 +37,7 @@ def value(fit: Fit, *, stage: int = 1, compare_with: Fit | None = None) -> Figur
         name = inputs.comparison_name(fit, compare_with)
         rows.append((f"{name} regime", _own_value(compare_with, stage), ORANGE))
         note += f" The {name} value {optimism(compare_with)}."
-        if (count := compare_with._stage(stage).analysed) != fit._stage(stage).analysed:
+        if (count := compare_with.state.stage(stage).analysed) != fit.state.stage(stage).analysed:
             note += f" It refers to {count:,} patients."
     if stage == 1 and inputs.has_patients(fit):
         for index, (name, estimate) in enumerate(reference_values(fit).items()):
@@ -78,20 +78,20 @@ def _policy_label(name: str) -> str:
     return " → ".join(short(arm, max(4, 44 // len(arms))) for arm in arms)
 
 
-def _own_value(fit: Fit, stage: int) -> dict[str, Any]:
+def _own_value(fit: Fitted, stage: int) -> dict[str, Any]:
     return fit.summary().to_dict()["stages"][stage - 1]["value"]
 
 
-def optimism(fit: Fit) -> str:
+def optimism(fit: Fitted) -> str:
     return "has its estimated optimism subtracted" if fit.settings.is_bayesian else "is optimistic"
 
 
-def value_caveat(fit: Fit, stage: int) -> str:
+def value_caveat(fit: Fitted, stage: int) -> str:
     """What must be said wherever a value is shown."""
     who = f"complete at stage {stage}"
     if not fit.settings.models_missingness:
         who = "complete at every stage (the complete cases only)"
     return (
-        f"Values refer to the {fit._stage(stage).analysed:,} patients {who} and come from the "
+        f"Values refer to the {fit.state.stage(stage).analysed:,} patients {who} and come from the "
         f"training data. The {fit.method} value {optimism(fit)}."
     )

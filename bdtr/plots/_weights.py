@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
-from bdtr.arrays import Floats
-from bdtr.errors import InputError
+from bdtr.numerics.arrays import Floats
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import (
     BLUE,
@@ -18,14 +17,15 @@ from bdtr.plots._canvas import (
     short,
     styled,
 )
-from bdtr.result import Fit
-from bdtr.state import StageResult
+from bdtr.results.fitted import Fitted
+from bdtr.results.state import StageResult
+from bdtr.runtime.errors import InputError
 
 _MAX_ROWS = 40
 
 
 @styled
-def balance(fit: Fit, *, stage: int = 1) -> Figure:
+def balance(fit: Fitted, *, stage: int = 1) -> Figure:
     """Standardised differences before and after weighting: between the arms, and between the
     respondents and all patients. A category shows its worst level.
     """
@@ -63,9 +63,9 @@ def balance(fit: Fit, *, stage: int = 1) -> Figure:
     return figure
 
 
-def _contrasts(fit: Fit, stage: int) -> dict[str, Floats]:
+def _contrasts(fit: Fitted, stage: int) -> dict[str, Floats]:
     """(2, patients) weights whose sums give a difference of means, before and after weighting."""
-    result, patients = fit._stage(stage), fit._patients.stages[stage - 1]
+    result, patients = fit.state.stage(stage), fit.state.patient_data.stages[stage - 1]
     treated, found = _is_treated(fit, stage), {}
 
     def difference(first: Floats, second: Floats) -> Floats:
@@ -83,16 +83,16 @@ def _contrasts(fit: Fit, stage: int) -> dict[str, Floats]:
     return found
 
 
-def _gaps(fit: Fit, name: str, values: Floats, contrasts: list[Floats]) -> Floats:
-    is_category = fit._state.variables[name].levels is not None
+def _gaps(fit: Fitted, name: str, values: Floats, contrasts: list[Floats]) -> Floats:
+    is_category = fit.state.variables[name].levels is not None
     terms = values[:, None] == np.unique(values) if is_category else values[:, None]
     return np.abs(np.array(contrasts) @ terms / terms.std(axis=0)).max(axis=-1)
 
 
 @styled
-def weights(fit: Fit, *, stage: int = 1) -> Figure:
+def weights(fit: Fitted, *, stage: int = 1) -> Figure:
     """Each arm's treatment weights and the missingness weights, with their effective sizes."""
-    result, patients = _weighted_stage(fit, stage), fit._patients.stages[stage - 1]
+    result, patients = _weighted_stage(fit, stage), fit.state.patient_data.stages[stage - 1]
     is_treated, (other, treated) = _is_treated(fit, stage), inputs.arm_labels(fit, stage)
     kinds = []
     if arms := result.treatment_weights:
@@ -117,12 +117,12 @@ def weights(fit: Fit, *, stage: int = 1) -> Figure:
     return figure
 
 
-def _is_treated(fit: Fit, stage: int) -> Floats:
-    treatment = fit._patients.columns[fit.study.stages[stage - 1].treatment]
-    return treatment[fit._patients.stages[stage - 1].rows] == 1
+def _is_treated(fit: Fitted, stage: int) -> Floats:
+    treatment = fit.state.patient_data.columns[fit.study.stages[stage - 1].treatment]
+    return treatment[fit.state.patient_data.stages[stage - 1].rows] == 1
 
 
-def _weighted_stage(fit: Fit, stage: int) -> StageResult:
+def _weighted_stage(fit: Fitted, stage: int) -> StageResult:
     result = inputs.stage_of(fit, stage)
     if not (result.treatment_weights or result.response_weights):
         raise InputError(

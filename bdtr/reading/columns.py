@@ -4,13 +4,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bdtr.data.labels import MISSING_MARKERS
-from bdtr.data.long_format import MAX_STAGE_VALUES
-from bdtr.errors import InputError
-from bdtr.limits import MAX_PATIENTS, check_limit
+from bdtr.cohort.labels import MISSING_MARKERS
+from bdtr.cohort.long_format import MAX_STAGE_VALUES
 from bdtr.reading.layout import Row, patient_rows
 from bdtr.reading.numbers import NumberColumn, decimal_mark
 from bdtr.reading.options import Options
+from bdtr.runtime.errors import InputError
+from bdtr.study.limits import MAX_PATIENTS, check_limit
 
 # Digits that a number would not give back: 007, 12E3, or more than a float can hold.
 _IDENTIFIER = r"^(0[0-9]|[0-9]+[eE][0-9]+$|[0-9]{16,}$)"

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 
 # UTF-32 comes first because its mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (

@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from bdtr.errors import InputError
 from bdtr.reading.columns import build_frame
 from bdtr.reading.decoding import decode_text
 from bdtr.reading.layout import SAMPLE_ROWS, Row, find_header, is_blank, is_words, transpose
 from bdtr.reading.options import Options
+from bdtr.runtime.errors import InputError
 
 # In order of preference: a comma is the likeliest to appear inside a cell.
 DELIMITERS = "\t;,|"

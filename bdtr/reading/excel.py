@@ -11,10 +11,10 @@ from typing import Any
 
 import pandas as pd
 
-from bdtr.errors import InputError
 from bdtr.reading.columns import build_frame
 from bdtr.reading.layout import SAMPLE_ROWS, Row, find_header, is_blank, study_matches, transpose
 from bdtr.reading.options import Options, import_reader
+from bdtr.runtime.errors import InputError
 from bdtr.study.names import fold, listing, suggestion
 
 # For each sheet, a function that starts reading its rows.

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from bdtr.data.table import Table
-from bdtr.errors import InputError
+from bdtr.cohort.table import Table
 from bdtr.reading.delimited import read_delimited
 from bdtr.reading.excel import read_xls, read_xlsx
 from bdtr.reading.options import Options
 from bdtr.reading.statistical import STATISTICAL_SUFFIXES, read_statistical
+from bdtr.runtime.errors import InputError
 from bdtr.study import Study
 from bdtr.study.fields import as_names
 

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bdtr.data.labels import MISSING_MARKERS
-from bdtr.errors import InputError
+from bdtr.cohort.labels import MISSING_MARKERS
 from bdtr.reading.options import Options
+from bdtr.runtime.errors import InputError
 from bdtr.study.names import fold, listing
 
 Row = list[str]

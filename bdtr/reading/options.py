@@ -5,7 +5,7 @@ from functools import cached_property
 from importlib import import_module
 from types import ModuleType
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 from bdtr.study import Study
 from bdtr.study.names import fold
 from bdtr.study.roles import column_stages, long_name

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bdtr.data.labels import MISSING_MARKERS, read_label
+from bdtr.cohort.labels import MISSING_MARKERS, read_label
 from bdtr.reading.options import Options, import_reader
 from bdtr.study import Study
 from bdtr.study.names import fold

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from bdtr import plots
-from bdtr.inference_data import sampler_statistics
 from bdtr.plots._inputs import has_patients, varying_history
-from bdtr.result import Fit
-from bdtr.state import StageResult
+from bdtr.results.fitted import Fitted
+from bdtr.results.inference_data import sampler_statistics
+from bdtr.results.state import StageResult
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Picture:
     error: str = ""
 
 
-def report_figures(fit: Fit, other: Fit | None) -> dict[str, Any]:
+def report_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
     """Pictures by their place in the page."""
     samplers = ["trace", *["rank"] * (fit.settings.chains > 1), "ess", "energy"]
     checks = ["predictive_check", "loo"] if fit.settings.is_bayesian and has_patients(fit) else []
@@ -39,24 +39,24 @@ def report_figures(fit: Fit, other: Fit | None) -> dict[str, Any]:
                 _picture(plot, fit, stage=stage.number, **options)
                 for plot, options in _stage_plots(fit, stage, other)
             ]
-            for stage in fit._stages
+            for stage in fit.state.stages
         },
         "weights": {
             stage.number: [
                 _picture(plot, fit, stage=stage.number) for plot in _weight_plots(fit, stage)
             ]
-            for stage in fit._stages
+            for stage in fit.state.stages
         },
         "models": {
             model: [_picture(plot, fit, model=model) for plot in samplers]
-            for model in sampler_statistics(fit._state)
+            for model in sampler_statistics(fit.state)
         },
         "checks": [_picture(plot, fit) for plot in checks],
     }
 
 
 def _stage_plots(
-    fit: Fit, stage: StageResult, other: Fit | None
+    fit: Fitted, stage: StageResult, other: Fitted | None
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     if stage.rule.basis.variables:
         yield "rule", {"compare_with": other}
@@ -71,13 +71,13 @@ def _stage_plots(
         yield "missingness", {}
 
 
-def _weight_plots(fit: Fit, stage: StageResult) -> list[str]:
+def _weight_plots(fit: Fitted, stage: StageResult) -> list[str]:
     if not (has_patients(fit) and (stage.treatment_weights or stage.response_weights)):
         return []
     return ["balance", "weights"] if varying_history(fit, stage.number) else ["weights"]
 
 
-def _picture(plot: str, fit: Fit, **options: Any) -> Picture:
+def _picture(plot: str, fit: Fitted, **options: Any) -> Picture:
     try:
         image = _palette_image(getattr(plots, plot)(fit, **options))
     except Exception as error:  # whatever went wrong, the rest of the report is still of use

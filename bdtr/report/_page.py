@@ -1,7 +1,6 @@
 """Gather what the report says, and fill the template with it."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +8,18 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from bdtr.analysis.comparison import compare
-from bdtr.data.cohort import Cohort, decode
-from bdtr.errors import BdtrError
-from bdtr.fitting import fit_cohort
-from bdtr.output import PathName, prepare_file, write_text
+from bdtr.cohort.cohort import Cohort, decode
 from bdtr.plots._inputs import check_comparable, comparison_name, has_patients
 from bdtr.plots._value import optimism, value_caveat
 from bdtr.report._figures import report_figures
-from bdtr.result import Fit
-from bdtr.summary import format_entry
+from bdtr.results.fitted import Fitted
+from bdtr.results.fitting import point_twin
+from bdtr.results.summary import format_entry
+from bdtr.runtime.errors import BdtrError
+from bdtr.runtime.output import PathName, prepare_file, write_text
 
 
-def write_report(fit: Fit, path: PathName, *, compare_with: Fit | None = None) -> None:
+def write_report(fit: Fitted, path: PathName, *, compare_with: Fitted | None = None) -> None:
     """Write the report atomically. A Bayesian fit is compared with ee-acfbl by default."""
     if compare_with is not None:
         check_comparable(fit, compare_with)
@@ -28,7 +27,7 @@ def write_report(fit: Fit, path: PathName, *, compare_with: Fit | None = None) -
     comparison, comparison_error = None, None
     try:
         if compare_with is None and fit.settings.is_bayesian and has_patients(fit):
-            compare_with = fit_cohort(fit._cohort, replace(fit.settings, method="ee-acfbl"))
+            compare_with = Fitted(point_twin(fit.state))
         if compare_with is not None:
             comparison = _comparison(fit, compare_with)
     except (BdtrError, np.linalg.LinAlgError) as error:
@@ -46,11 +45,11 @@ def write_report(fit: Fit, path: PathName, *, compare_with: Fit | None = None) -
     write_text(path, text)
 
 
-def _comparison(fit: Fit, other: Fit) -> dict[str, Any]:
-    variables, nobody = fit._state.variables, np.empty(0)
+def _comparison(fit: Fitted, other: Fitted) -> dict[str, Any]:
+    variables, nobody = fit.state.variables, np.empty(0)
     cohort = Cohort(fit.study, variables, dict.fromkeys(variables, nobody), nobody)
     fits = {fit.method: fit, comparison_name(fit, other): other}
-    tables = compare(fits, decode(fit._cohort if has_patients(fit) else cohort)).to_dict()
+    tables = compare(fits, decode(fit.state.cohort if has_patients(fit) else cohort)).to_dict()
     return tables | {"optimism": {name: optimism(one) for name, one in fits.items()}}
 
 

@@ -1,19 +1,15 @@
-"""The PyMC models and their NUTS runs. Importing this module alone does not load PyMC."""
+"""NUTS for any PyMC model. Importing this module alone does not load PyMC."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from bdtr.arrays import Floats
-from bdtr.draws import Draws
-from bdtr.parts import Trace
-from bdtr.progress import Progress
-from bdtr.settings import Settings
-
-if TYPE_CHECKING:
-    from bdtr.missingness.quasi import QuasiPosterior
-    from bdtr.qfunction.evidence import Evidence
+from bdtr.numerics.arrays import Floats
+from bdtr.numerics.draws import Draws
+from bdtr.numerics.per_draw import Trace
+from bdtr.study.settings import Settings
 
 _TARGET_ACCEPT, _CAREFUL_ACCEPT = 0.85, 0.98
 # A careful run is this many times as long, and is thinned back to the number of draws asked for.
@@ -23,60 +19,57 @@ _LEAST_ESS_SHARE = 0.3
 
 
 @dataclass(frozen=True)
+class Target:
+    """A posterior to sample. Its model takes every size from `data`, so it is compiled once."""
+
+    # `kind` names the model in seeds and caches, and `title` in messages.
+    kind: str
+    title: str
+    build: Callable[[], Any]
+    data: Mapping[str, Any]
+    # The length of each of the model's variables.
+    sizes: list[int]
+    # A normal approximation, which preconditions the run.
+    mode: Floats
+    covariance: Floats
+
+
+@dataclass(frozen=True)
 class Sampler:
     settings: Settings
     draws: Draws
-    progress: Progress
 
-    def scales(self, evidence: "Evidence", mode: Floats, stage: int) -> Trace:
-        """The log scales of a Q-function."""
-        root = np.linalg.cholesky(evidence.covariance(mode))
-        return self._run("q", evidence, [len(mode)], mode, root, stage)
-
-    def missingness(
-        self, model: "QuasiPosterior", mode: Floats, covariance: Floats, stage: int
-    ) -> Trace:
-        """(level, β, γ) of a missingness model.
-
-        Where the data say little about γ, the posterior has long, curved tails that a quick run
-        explores badly. Such a run is replaced by a longer one with smaller steps.
+    def sample(self, target: Target, stage: int, *, watched: slice | None = None) -> Trace:
+        """A quick run explores long, curved tails badly. If the `watched` parameters show that,
+        it is replaced by a longer one with smaller steps.
         """
-        sizes = [1, model.eta_size, len(mode) - 1 - model.eta_size]
-        problem = ("missingness", model, sizes, mode, np.linalg.cholesky(covariance), stage)
-        trace = self._run(*problem)
-        if not _struggled(trace, gamma=trace.values[:, 1 + model.eta_size :]):
+        trace = self._run(target, stage, self.settings, _TARGET_ACCEPT)
+        if watched is None or not _struggled(trace, trace.values[:, watched]):
             return trace
         draws, tune = self.settings.draws * _CAREFUL_LENGTH, self.settings.tune * _CAREFUL_LENGTH
-        careful = replace(self, settings=replace(self.settings, draws=draws, tune=tune))
-        return _thinned(careful._run(*problem, _CAREFUL_ACCEPT), _CAREFUL_LENGTH)
+        careful = replace(self.settings, draws=draws, tune=tune)
+        return _thinned(self._run(target, stage, careful, _CAREFUL_ACCEPT), _CAREFUL_LENGTH)
 
-    def _run(
-        self,
-        kind: str,
-        data: object,
-        sizes: list[int],
-        centre: Floats,
-        root: Floats,
-        stage: int,
-        target_accept: float = _TARGET_ACCEPT,
-    ) -> Trace:
+    def _run(self, target: Target, stage: int, settings: Settings, accept: float) -> Trace:
         from bdtr.sampling import nuts
 
-        seed = int(self.draws.generator(kind, stage).integers(2**62))
-        model = nuts.compiled(kind, self.progress)
-        label = f"Stage {stage}: sampling the {'Q-function' if kind == 'q' else kind} model"
-        total = self.settings.chains * (self.settings.tune + self.settings.draws)
-        with self.progress.bar(label, total) as bar:
+        seed = int(self.draws.generator(target.kind, stage).integers(2**62))
+        model = nuts.compiled(target.kind, target.build, self.draws.progress)
+        label = f"Stage {stage}: sampling the {target.title} model"
+        root = np.linalg.cholesky(target.covariance)
+        with self.draws.progress.bar(
+            label, settings.chains * (settings.tune + settings.draws)
+        ) as bar:
             return model.sample(
-                vars(data), sizes, centre, root, self.settings, target_accept, seed, bar.update
+                target.data, target.sizes, target.mode, root, settings, accept, seed, bar.update
             )
 
 
-def _struggled(trace: Trace, gamma: Floats) -> bool:
+def _struggled(trace: Trace, watched: Floats) -> bool:
     from arviz_stats.base import array_stats
 
     diverging = trace.stats["diverging"]
-    sizes = (array_stats.ess(term.reshape(diverging.shape), method="bulk") for term in gamma.T)
+    sizes = (array_stats.ess(term.reshape(diverging.shape), method="bulk") for term in watched.T)
     return bool(diverging.any()) or any(ess < _LEAST_ESS_SHARE * diverging.size for ess in sizes)
 
 

@@ -19,12 +19,11 @@ import pytensor
 import pytensor.tensor as pt
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from bdtr import __version__
-from bdtr.arrays import Floats
-from bdtr.parts import Trace
-from bdtr.progress import Progress
-from bdtr.sampling.models import MODELS
-from bdtr.settings import Settings
+from bdtr.numerics.arrays import Floats
+from bdtr.numerics.per_draw import Trace
+from bdtr.runtime import __version__
+from bdtr.runtime.progress import Progress
+from bdtr.study.settings import Settings
 
 # nutpie's names, and ArviZ's.
 _STATS = {
@@ -142,7 +141,7 @@ class CompiledModel:
 _compiled: dict[str, CompiledModel] = {}
 
 
-def compiled(kind: str, progress: Progress) -> CompiledModel:
+def compiled(kind: str, build: Callable[[], pm.Model], progress: Progress) -> CompiledModel:
     if kind not in _compiled:
         marker = (
             Path(pytensor.config.base_compiledir) / f"bdtr-{__version__}-{pm.__version__}-{kind}"
@@ -152,5 +151,11 @@ def compiled(kind: str, progress: Progress) -> CompiledModel:
             marker.touch()
         # Numba does all the compiling, so no C++ compiler is needed.
         with pytensor.config.change_flags(cxx=""):
-            _compiled[kind] = CompiledModel(MODELS[kind]())
+            _compiled[kind] = CompiledModel(build())
     return _compiled[kind]
+
+
+def placeholder(name: str, dimensions: int, dtype: str = "float64") -> Any:
+    """A `pm.Data` that any array with this many dimensions can replace."""
+    # Length 2, because PyTensor would take a length of 1 as broadcastable.
+    return pm.Data(name, np.ones((2,) * dimensions, dtype=dtype))

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 from bdtr.simulation.designs.calibration import Binary, Curved, Null, ThreeStage
 from bdtr.simulation.designs.monitoring import Monitoring, UselessInstrument
 from bdtr.simulation.designs.paper import Simulation1, Simulation2

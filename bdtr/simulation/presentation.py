@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bdtr.arrays import Columns, Floats
+from bdtr.numerics.arrays import Columns, Floats
 
 
 class Measure(NamedTuple):

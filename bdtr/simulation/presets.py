@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import product
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 from bdtr.simulation.catalogue import get_scenario
 from bdtr.simulation.store import Cell
 from bdtr.simulation.variants import get_variant

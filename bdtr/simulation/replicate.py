@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 import bdtr
-from bdtr.errors import InputError
-from bdtr.parallel import run_tasks
+from bdtr.runtime.errors import InputError
+from bdtr.runtime.parallel import run_tasks
 from bdtr.simulation.catalogue import get_scenario
 from bdtr.simulation.scoring import Scores, score_evaluation, score_fit
-from bdtr.simulation.store import Cell, Record, Settings, Store
+from bdtr.simulation.store import Cell, Record, RunSettings, Store
 from bdtr.simulation.variants import get_variant
 
 HELD_OUT_SPLITS = 4
@@ -24,7 +24,7 @@ def replicate(
     folder: str | Path,
     *,
     replicates: int,
-    settings: Settings,
+    settings: RunSettings,
     retry_failed: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -58,7 +58,7 @@ def _checked(cell: Cell) -> Cell:
     return cell._replace(scenario=scenario.name)
 
 
-def _check_counts(replicates: int, settings: Settings) -> None:
+def _check_counts(replicates: int, settings: RunSettings) -> None:
     if settings.seed < 0:
         raise InputError(f"seed must be 0 or more; got {settings.seed}.")
     for name, count in {"replicates": replicates, **_sampler_options(settings)}.items():
@@ -66,12 +66,12 @@ def _check_counts(replicates: int, settings: Settings) -> None:
             raise InputError(f"{name} must be 1 or more; got {count}.")
 
 
-def _sampler_options(settings: Settings) -> dict[str, int]:
+def _sampler_options(settings: RunSettings) -> dict[str, int]:
     options = {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _attempt(settings: Settings, job: tuple[Cell, int]) -> Record:
+def _attempt(settings: RunSettings, job: tuple[Cell, int]) -> Record:
     started = time.perf_counter()
     try:
         scores, failure = _score(settings, *job), None
@@ -80,7 +80,7 @@ def _attempt(settings: Settings, job: tuple[Cell, int]) -> Record:
     return Record(*job, round(time.perf_counter() - started, 3), scores, failure)
 
 
-def _score(settings: Settings, cell: Cell, index: int) -> Scores:
+def _score(settings: RunSettings, cell: Cell, index: int) -> Scores:
     scenario, variant = get_scenario(cell.scenario), get_variant(cell.method)
     # The method is not in the seed, so all methods see the same data and the same fresh patients.
     entropy = [settings.seed, zlib.crc32(cell.scenario.encode()), cell.n, index]
@@ -91,6 +91,6 @@ def _score(settings: Settings, cell: Cell, index: int) -> Scores:
     if variant.held_out:
         result = bdtr.evaluate(data, study, splits=HELD_OUT_SPLITS, workers=1, **options)
         return score_evaluation(scenario, result, fresh_seed)
-    if variant.method == "bayes":
+    if variant.parts.q_function == "sampled_gp":
         options |= _sampler_options(settings)
     return score_fit(scenario, bdtr.fit(data, study, **options), variant.method, data, fresh_seed)

@@ -7,6 +7,7 @@ import numpy as np
 from bdtr.simulation.published import published
 from bdtr.simulation.scoring import SURE_AGREEMENT
 from bdtr.simulation.summary import BLANK, Row, Summary
+from bdtr.simulation.variants import get_variant
 
 # A share further than this from the published one is flagged.
 SHARE_TOLERANCE = 0.03
@@ -33,7 +34,7 @@ def by_stage(summary: Summary) -> list[Row]:
 
 
 def accuracy(summary: Summary) -> list[Row]:
-    if summary.cell.method == "heldout":
+    if get_variant(summary.cell.method).held_out:
         return []
     scores = {"Value": "value", "Share": "share"}
     scores |= {f"Stage {stage} share": f"share_{stage}" for stage in _STAGES}
@@ -60,7 +61,7 @@ def intervals(summary: Summary) -> list[Row]:
 
 
 def warnings(summary: Summary) -> list[Row]:
-    if summary.cell.method == "heldout":
+    if get_variant(summary.cell.method).held_out:
         return []
     scores = {"Weak instrument": "weak_instrument", "Heavy weights": "heavy_weights"}
     scores |= {f"Agreement > {SURE_AGREEMENT}, stage {t}": f"sure_{t}" for t in _STAGES}
@@ -68,7 +69,7 @@ def warnings(summary: Summary) -> list[Row]:
 
 
 def sampler(summary: Summary) -> list[Row]:
-    if summary.cell.method != "bayes":
+    if get_variant(summary.cell.method).parts.q_function != "sampled_gp":
         return []
     row = {
         "Fits with divergences": summary.statistic("divergences", np.count_nonzero, 0),

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import bdtr
-from bdtr.arrays import Columns, Floats, Mask
-from bdtr.errors import InputError
+from bdtr.numerics.arrays import Columns, Floats, Mask
+from bdtr.runtime.errors import InputError
 from bdtr.simulation.designs.base import Cohort, Design, Regime
 from bdtr.simulation.presentation import Presentation
 

@@ -11,9 +11,10 @@ import pandas as pd
 
 from bdtr.simulation.scenario import Scenario
 from bdtr.simulation.truth import Performance, performance, reference
+from bdtr.study.methods import METHODS
 
 if TYPE_CHECKING:
-    from bdtr.result import Fit
+    from bdtr.api.fit import Fit
 
 # Flat names such as "share_1" or "gamma_1.covered".
 Scores = dict[str, float]
@@ -23,7 +24,6 @@ _WARNINGS = ("weak_instrument", "heavy_weights")
 # Each of these patients costs a quantile over all draws, so there are fewer than for the value.
 _EFFECT_PATIENTS = 500
 _NORMAL_95 = 1.959964
-_WITHOUT_Q_FUNCTION = ("owl", "earl", "cfbl")
 
 
 def score_fit(scenario: Scenario, fit: Fit, method: str, data: pd.DataFrame, seed: int) -> Scores:
@@ -37,11 +37,13 @@ def score_fit(scenario: Scenario, fit: Fit, method: str, data: pd.DataFrame, see
         **{code: float(code in warned) for code in _WARNINGS},
         **_ee_gamma(scenario, fit),
     }
-    if len(scenario.study.stages) > 1 and method not in _WITHOUT_Q_FUNCTION:
+    parts = METHODS[method]
+    rests_on_q = parts.is_augmented and parts.treatment_weights != "propensity"
+    if len(scenario.study.stages) > 1 and rests_on_q:
         known = _complete_at(2, scenario, data)
         error = fit.pseudo_outcome(known, stage=1) - scenario.pseudo_outcome(1, known)
         scores["pseudo_outcome_mse"] = float(np.mean(error**2))
-    if method == "bayes":
+    if parts.q_function == "sampled_gp":
         scores |= _thresholds(scenario, fit) | _effects(scenario, fit, seed) | _convergence(fit)
         scores |= _posterior(scenario, fit, true.value.complete)
     return scores

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import bdtr
-from bdtr.errors import InputError
-from bdtr.output import prepare_folder, write_text
+from bdtr.runtime.errors import InputError
+from bdtr.runtime.output import prepare_folder, write_text
 
 
 class Cell(NamedTuple):
@@ -22,7 +22,7 @@ class Cell(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     """What every replicate in a folder shares. None is the default of `bdtr.fit`."""
 
     seed: int = 0
@@ -51,15 +51,15 @@ class Store:
         self._settings = self.folder / "settings.json"
         self._journal = self.folder / "replicates.jsonl"
 
-    def settings(self) -> Settings:
+    def settings(self) -> RunSettings:
         try:
-            return Settings(**json.loads(self._settings.read_bytes()))
+            return RunSettings(**json.loads(self._settings.read_bytes()))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(
                 f"Cannot read {self._settings}: {error}. Give a folder that `bdtr replicate` wrote."
             ) from error
 
-    def begin(self, settings: Settings) -> None:
+    def begin(self, settings: RunSettings) -> None:
         """Get ready to append, unless the folder holds replicates made with other settings."""
         if self._journal.exists() and self._journal.stat().st_size:
             self._require(settings)
@@ -105,7 +105,7 @@ class Store:
         content = self._journal.read_bytes() if self._journal.exists() else b""
         return content[: content.rfind(b"\n") + 1]
 
-    def _require(self, settings: Settings) -> None:
+    def _require(self, settings: RunSettings) -> None:
         stored, asked = asdict(self.settings()), asdict(settings)
         changes = [
             f"{name} was {_shown(stored[name])} and is now {_shown(asked[name])}"

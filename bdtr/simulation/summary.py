@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bdtr.arrays import Floats
+from bdtr.numerics.arrays import Floats
 from bdtr.simulation.store import Cell, Record
 
 BLANK = "–"

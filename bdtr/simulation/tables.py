@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from bdtr.simulation import rows
 from bdtr.simulation.presets import PRESETS
-from bdtr.simulation.store import Cell, Record, Settings
+from bdtr.simulation.store import Cell, Record, RunSettings
 from bdtr.simulation.summary import Row, Summary, markdown_table
 from bdtr.simulation.truth import FRESH_PATIENTS, REFERENCE_PATIENTS
 
@@ -41,7 +41,10 @@ run's share less the paper's, where they are more than {rows.SHARE_TOLERANCE} ap
 
 
 def render(
-    records: Iterable[Record], settings: Settings, tables: Sequence[str], cells: Sequence[Cell] = ()
+    records: Iterable[Record],
+    settings: RunSettings,
+    tables: Sequence[str],
+    cells: Sequence[Cell] = (),
 ) -> str:
     """The named tables, general tables for `cells`, and every failure among the records."""
     stored: dict[Cell, Summary] = {}

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from bdtr.arrays import Floats
+from bdtr.numerics.arrays import Floats
 from bdtr.simulation.catalogue import get_scenario
 from bdtr.simulation.scenario import Policy, Scenario
 

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 from bdtr.simulation.scenario import Scenario
+from bdtr.study.methods import METHODS, Method
 
 if TYPE_CHECKING:
     from bdtr.study import Study
@@ -44,6 +45,10 @@ class Variant:
     # Scored by `bdtr.evaluate` in place of a single fit.
     held_out: bool = False
 
+    @property
+    def parts(self) -> Method:
+        return METHODS[self.method]
+
     def study(self, scenario: Scenario) -> Study:
         study = scenario.study
         if self.formulas is None:
@@ -60,11 +65,10 @@ class Variant:
 
 _PAPER = {"surrogate": "paper"}
 _PAPER_ML = {**_PAPER, "nuisance": "ml"}
-_METHODS = ("bayes", "ee-acfbl", "cc-acfbl", "cfbl", "ee-ql", "cc-ql", "owl", "earl")
 
 # The suffixes are the paper's: (c)orrect, (i)ncorrect or (n)onparametric nuisance models.
 VARIANTS = {
-    **{method: Variant(method) for method in _METHODS},
+    **{method: Variant(method) for method in METHODS},
     "ee-acfbl-paper": Variant("ee-acfbl", _PAPER),
     "all-acfbl": Variant("ee-acfbl", complete=True),
     "cc-ql-i": Variant("cc-ql", formulas=_INCORRECT),

@@ -6,7 +6,7 @@ from dataclasses import MISSING, fields
 from functools import wraps
 from typing import Any, TypeVar
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 from bdtr.study.names import Label, listing, suggestion
 
 Class = TypeVar("Class", bound=type)

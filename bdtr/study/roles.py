@@ -1,25 +1,15 @@
 """The part that each column plays, and the checks that no column is used before it is known."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
+from bdtr.study.keys import StudyKeys
 from bdtr.study.names import Label, listing, suggestion
-from bdtr.study.stage import Stage
-
-if TYPE_CHECKING:
-    from bdtr.study.study import Study
+from bdtr.study.stage import Stage, own_columns
 
 
-def own_columns(stage: Stage) -> tuple[str, ...]:
-    """The columns that a stage brings, in order of time."""
-    return (*stage.covariates, stage.treatment, *([stage.outcome] if stage.outcome else []))
-
-
-def column_stages(study: Study) -> dict[str, int]:
+def column_stages(study: StudyKeys) -> dict[str, int]:
     """Every column but the id, in order of time, with the stage that brings it."""
     return {
         name: number
@@ -28,7 +18,7 @@ def column_stages(study: Study) -> dict[str, int]:
     }
 
 
-def outcome_columns(study: Study) -> list[str]:
+def outcome_columns(study: StudyKeys) -> list[str]:
     return [stage.outcome for stage in study.stages if stage.outcome]
 
 
@@ -43,15 +33,15 @@ def declared_names(stages: Iterable[Stage], *, is_long: bool) -> list[str]:
     return [*names, *map(long_name, names)] if is_long else names
 
 
-def is_categorical(study: Study, name: str) -> bool:
+def is_categorical(study: StudyKeys, name: str) -> bool:
     return any(alias in study.categorical for alias in _aliases(study, name))
 
 
-def missing_codes(study: Study, name: str) -> tuple[Label, ...]:
+def missing_codes(study: StudyKeys, name: str) -> tuple[Label, ...]:
     return tuple(code for alias in _aliases(study, name) for code in study.missing.get(alias, ()))
 
 
-def check_roles(study: Study) -> None:
+def check_roles(study: StudyKeys) -> None:
     if study.stages[-1].outcome is None:
         raise InputError(
             f"Stage {len(study.stages)} is the last and needs an outcome, such as outcome = "
@@ -67,11 +57,11 @@ def check_roles(study: Study) -> None:
     _check_declarations(study)
 
 
-def _aliases(study: Study, name: str) -> list[str]:
+def _aliases(study: StudyKeys, name: str) -> list[str]:
     return [name, long_name(name)] if study.stage_column else [name]
 
 
-def _check_single_use(study: Study) -> None:
+def _check_single_use(study: StudyKeys) -> None:
     uses = [(study.id, "the id"), (study.stage_column, "the stage_column")]
     for number, stage in enumerate(study.stages, start=1):
         uses += [(name, f"a covariate of stage {number}") for name in stage.covariates]
@@ -89,7 +79,7 @@ def _check_single_use(study: Study) -> None:
 
 
 def _check_known(
-    study: Study, number: int, key: str, names: tuple[str, ...], allowed: tuple[str, ...]
+    study: StudyKeys, number: int, key: str, names: tuple[str, ...], allowed: tuple[str, ...]
 ) -> None:
     stages = column_stages(study)
     for name in names:
@@ -103,7 +93,7 @@ def _check_known(
         raise InputError(f"Stage {number}: {key} names {name!r}, which {fault} {remedy}")
 
 
-def _check_declarations(study: Study) -> None:
+def _check_declarations(study: StudyKeys) -> None:
     allowed = declared_names(study.stages, is_long=study.stage_column is not None)
     for key, names in (("categorical", study.categorical), ("missing", tuple(study.missing))):
         for name in names:

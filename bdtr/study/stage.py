@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 from bdtr.study.fields import (
     as_choice,
     as_items,
@@ -89,3 +89,8 @@ def _as_gamma(value: Any, tilt: tuple[str, ...]) -> tuple[float, ...]:
             f"({listing(tilt)}). Give one number for each term, or a lone 0."
         )
     return gamma
+
+
+def own_columns(stage: Stage) -> tuple[str, ...]:
+    """The columns that a stage brings, in order of time."""
+    return (*stage.covariates, stage.treatment, *([stage.outcome] if stage.outcome else []))

@@ -4,13 +4,12 @@ import tomllib
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from bdtr.errors import InputError
-from bdtr.limits import MAX_COVARIATES, MAX_STAGES, check_limit
+from bdtr.runtime.errors import InputError
 from bdtr.study.fields import (
     as_choice,
     as_items,
@@ -21,8 +20,10 @@ from bdtr.study.fields import (
     check_keys,
     friendly_keywords,
 )
-from bdtr.study.names import Label, counted
-from bdtr.study.roles import check_roles, declared_names, own_columns
+from bdtr.study.keys import StudyKeys
+from bdtr.study.limits import MAX_COVARIATES, MAX_STAGES, check_limit
+from bdtr.study.names import Label
+from bdtr.study.roles import check_roles, declared_names
 from bdtr.study.stage import Stage
 
 GOALS = ("maximize", "minimize")
@@ -31,7 +32,7 @@ COMBINATIONS = ("sum", "mean", "max", "min", "last")
 
 @friendly_keywords
 @dataclass(frozen=True, kw_only=True)
-class Study:
+class Study(StudyKeys):
     """Which columns of a patient table play which part. Stages are numbered from 1.
 
     id: the column that identifies patients.
@@ -41,15 +42,6 @@ class Study:
     stage_column: for a table with one row per patient and stage, the column with the stage.
     title: free text shown in the outputs.
     """
-
-    stages: tuple[Stage, ...]
-    id: str | None = None
-    goal: str = "maximize"
-    combine: str = "sum"
-    categorical: tuple[str, ...] = ()
-    missing: Mapping[str, tuple[Label, ...]] = field(default_factory=dict, hash=False)
-    stage_column: str | None = None
-    title: str | None = None
 
     def __post_init__(self) -> None:
         normalised: dict[str, Any] = {
@@ -110,17 +102,6 @@ class Study:
         content["stage"] = [_given_keys(stage) for stage in content.pop("stages")]
         return content
 
-    def history(self, stage: int) -> tuple[str, ...]:
-        """The columns known when the treatment of this stage is chosen, in order of time."""
-        covariates = self._stage(stage).covariates
-        earlier = [name for past in self.stages[: stage - 1] for name in own_columns(past)]
-        return (*earlier, *covariates)
-
-    def rule_variables(self, stage: int) -> tuple[str, ...]:
-        """The columns that the rule of this stage uses."""
-        rule = self._stage(stage).rule
-        return self.history(stage) if rule is None else rule
-
     def with_stage(self, stage: int, **changes: Any) -> "Study":
         """A copy with some keys of one stage changed."""
         current = self._stage(stage)
@@ -135,14 +116,6 @@ class Study:
             categorical=tuple(name for name in self.categorical if name in kept),
             missing={name: codes for name, codes in self.missing.items() if name in kept},
         )
-
-    def _stage(self, stage: int) -> Stage:
-        if not hasattr(stage, "__index__") or not 1 <= stage <= len(self.stages):
-            raise InputError(
-                f"There is no stage {stage!r}: the study has {counted(len(self.stages), 'stage')}, "
-                "numbered from 1."
-            )
-        return self.stages[stage - 1]
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import pytest
 from bdtr.simulation.presets import PRESETS, grid
 from bdtr.simulation.published import published
 from bdtr.simulation.replicate import replicate
-from bdtr.simulation.store import Settings, Store
+from bdtr.simulation.store import RunSettings, Store
 from bdtr.simulation.tables import render
 
 SMALL = grid(["monitoring"], ["ee-acfbl", "ee-ql"], [200])
@@ -18,7 +18,7 @@ SMALL = grid(["monitoring"], ["ee-acfbl", "ee-ql"], [200])
 
 def run(cells, folder, replicates):
     records = replicate(
-        cells, folder, replicates=replicates, settings=Settings(), workers=1, progress=False
+        cells, folder, replicates=replicates, settings=RunSettings(), workers=1, progress=False
     )
     assert [record.failure for record in records if record.failure] == []
     return records
@@ -38,7 +38,7 @@ def test_every_row_of_every_table_runs(tmp_path):
         if cell.scenario in ("sim1", "sim2", "sim3:0.4", "monitoring")
         and (cell.method not in ("bayes", "heldout") or cell.scenario == "monitoring")
     ]
-    text = render(run(cells, tmp_path, 1), Settings(), list(PRESETS))
+    text = render(run(cells, tmp_path, 1), RunSettings(), list(PRESETS))
     for row in ("Threshold", "Per-patient effect", "γ posterior", "γ EE", "Held-out improvement"):
         assert row in text
     assert "nan" not in text
@@ -58,8 +58,8 @@ def test_q_learning_gives_the_published_share(cell, tmp_path):
 def test_a_killed_run_resumes_and_loses_nothing(tmp_path):
     code = f"""
 from bdtr.simulation.replicate import replicate
-from bdtr.simulation.store import Cell, Settings
-replicate({SMALL}, {str(tmp_path / "killed")!r}, replicates=999, settings=Settings(), workers=1)
+from bdtr.simulation.store import Cell, RunSettings
+replicate({SMALL}, {str(tmp_path / "killed")!r}, replicates=999, settings=RunSettings(), workers=1)
 """
     store = Store(tmp_path / "killed")
     with subprocess.Popen([sys.executable, "-c", code]) as process:

@@ -10,10 +10,10 @@ import pytest
 
 import bdtr
 from bdtr.cli import replicate as command
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 from bdtr.simulation.presets import PRESETS
 from bdtr.simulation.published import _ROWS
-from bdtr.simulation.store import Cell, Record, Settings, Store
+from bdtr.simulation.store import Cell, Record, RunSettings, Store
 from bdtr.simulation.tables import render
 
 
@@ -158,7 +158,7 @@ def test_a_table_gives_the_monte_carlo_error_and_flags_a_distant_share():
         for method in ("cfbl", "owl-n")
         for at, share in enumerate([0.88, 0.92])
     ]
-    rows = table_rows(render(records, Settings(), ["sim1"]), "Simulation 1")
+    rows = table_rows(render(records, RunSettings(), ["sim1"]), "Simulation 1")
     cfbl, owl = (next(row for row in rows if row["Method"] == name) for name in ("cfbl", "owl-n"))
     assert cfbl["Share"] == "0.900 (0.0200)"
     assert (cfbl["Share, paper"], owl["Share, paper"]) == ("0.947 **-0.047**", "0.879")

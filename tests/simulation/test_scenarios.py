@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from bdtr.errors import InputError
+from bdtr.runtime.errors import InputError
 from bdtr.simulation import SCENARIOS, get_scenario, model_path, simulate
 
 N = 40_000

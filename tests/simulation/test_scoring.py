@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from bdtr.errors import Notice
+from bdtr.results.state import Convergence
+from bdtr.runtime.errors import Notice
 from bdtr.simulation import get_scenario
 from bdtr.simulation.scoring import score_evaluation, score_fit
-from bdtr.state import Convergence
 
 MONITORING = get_scenario("monitoring")
 

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import betaincinv, expit
 
-from bdtr.arrays import Columns, Floats, Mask
+from bdtr.numerics.arrays import Columns, Floats, Mask
 
 # Given the stage and the history so far, each patient's treatment as ±1.
 Regime = Callable[[int, Columns], Floats]

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit
 
-from bdtr.arrays import Columns, Floats
+from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cohort, Cut, Design, beta_grid, mean_size
 
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bdtr.arrays import Columns, Floats
+from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cohort, Cut, Design
 
 

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from bdtr.arrays import Columns, Floats
+from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cohort, Cut, Design
 
 

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit
 
-from bdtr.arrays import Columns, Floats
+from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cohort, Design, beta_grid
 
 # Each measurement that can be missing, with its chance of being so in an incomplete patient.

@@ -1,0 +1,1 @@
+"""What users call: `fit`, `load`, `Fit`, and the analyses that refit."""

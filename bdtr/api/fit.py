@@ -1,0 +1,44 @@
+"""`Fit`, which every method returns, and `load`."""
+
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from bdtr.results.fitted import Fitted
+from bdtr.results.storage import read_state, write_state
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Fit(Fitted):
+    """A fitted regime. Make one with `bdtr.fit` or `bdtr.load`.
+
+    >>> print(fit.summary())
+    >>> fit.recommend(new_patients, stage=1)
+    >>> fit.report("report.html")
+    """
+
+    def predictive(self) -> "xr.DataTree":
+        """`idata` plus the groups for ArviZ's predictive checks and LOO of the final Q-function.
+
+        They cover at most 2,000 patients, evenly spread over the outcome.
+        """
+        from bdtr.analysis.predictive import predictive
+
+        return predictive(self.state)
+
+    def save(self, path: str | PathLike[str], *, patient_data: bool = True) -> None:
+        """Write one netCDF file, atomically. With `patient_data=False` it holds no patients."""
+        write_state(self.state if patient_data else replace(self.state, patients=None), path)
+
+    def report(self, path: str | PathLike[str], *, compare_with: "Fit | None" = None) -> None:
+        """Write a self-contained HTML report. By default bayes is compared with ee-acfbl."""
+        from bdtr.report import write_report
+
+        write_report(self, path, compare_with=compare_with)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a fit written by `Fit.save`."""
+    return Fit(read_state(path))

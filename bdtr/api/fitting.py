@@ -1,0 +1,59 @@
+"""`bdtr.fit`: from a table and a study to a `Fit`."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from bdtr.analysis.bootstrap import with_bootstrap
+from bdtr.api.fit import Fit
+from bdtr.cohort import build_cohort
+from bdtr.results.fitting import fit_cohort
+from bdtr.runtime.progress import Progress
+from bdtr.study import Study
+from bdtr.study.settings import Priors, Settings, make_settings
+
+
+def fit(
+    data: pd.DataFrame,
+    study: Study,
+    *,
+    method: str = "bayes",
+    seed: int | None = None,
+    draws: int = Settings.draws,
+    tune: int = Settings.tune,
+    chains: int = Settings.chains,
+    progress: bool = True,
+    priors: Priors | Mapping[str, float] | None = None,
+    nuisance: str = Settings.nuisance,
+    surrogate: str = Settings.surrogate,
+    bootstrap: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Fit:
+    """Learn a treatment rule for each stage of `study` from `data`, which is left unchanged.
+
+    method: bayes, ee-acfbl, cc-acfbl, cfbl, ee-ql, cc-ql, owl or earl.
+    seed: drives every random step. By default one is drawn, and the fit records it.
+    draws, tune, chains: of each NUTS run, for bayes. `draws` is per chain.
+    priors: a `Priors`, or a dict of the entries to change.
+    nuisance: for owl and earl, "parametric" or "ml" (support vector machine and random forest).
+    surrogate: "centred", or "paper" for the published form of the classifier's loss.
+    bootstrap: for point methods, how many resamples give intervals for rules and values.
+    workers, scheduler: local processes, or a Dask scheduler's address, for the bootstrap.
+    """
+    settings = make_settings(
+        method=method,
+        seed=seed,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        priors=priors,
+        nuisance=nuisance,
+        surrogate=surrogate,
+        bootstrap=bootstrap,
+    )
+    cohort = build_cohort(data, study)
+    state = fit_cohort(cohort, settings, Progress(progress))
+    if settings.bootstrap:
+        state = with_bootstrap(state, cohort, workers, scheduler, progress)
+    return Fit(state)

@@ -1,0 +1,21 @@
+"""From a DataFrame and a study to validated arrays."""
+
+from bdtr.cohort.building import build_cohort
+from bdtr.cohort.cohort import Cohort, StageFlow, Variable, decode
+from bdtr.cohort.fittable import check_fittable
+from bdtr.cohort.long_format import to_wide
+from bdtr.cohort.patients import EncodedPatients, encode_patients
+from bdtr.study import Label
+
+__all__ = [
+    "Cohort",
+    "EncodedPatients",
+    "Label",
+    "StageFlow",
+    "Variable",
+    "build_cohort",
+    "check_fittable",
+    "decode",
+    "encode_patients",
+    "to_wide",
+]

@@ -1,0 +1,1 @@
+"""The parts from which a method is made, each on one stage's patients."""

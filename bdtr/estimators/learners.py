@@ -1,0 +1,63 @@
+"""scikit-learn's random forest and support vector machine, for `nuisance="ml"`."""
+
+from importlib.util import find_spec
+
+import numpy as np
+
+from bdtr.cohort.stages import StageData
+from bdtr.estimators.formulas import standardised
+from bdtr.estimators.qfunction.fitted import FittedQ
+from bdtr.numerics.arrays import Floats, spread_rows
+from bdtr.numerics.draws import Draws
+from bdtr.numerics.kernels.plain import linear_basis
+from bdtr.runtime.errors import InputError
+
+_TREES = 100
+# Training a support vector machine takes quadratic time.
+_MACHINE_ROWS = 10_000
+
+
+def require_scikit_learn() -> None:
+    if find_spec("sklearn") is None:
+        raise InputError('nuisance="ml" needs scikit-learn. Run: pip install scikit-learn')
+
+
+def _predictors(stage: StageData) -> Floats:
+    design = standardised(linear_basis(stage.varying()).evaluate(stage.columns, stage.size))[0]
+    return design[:, 1:] if design.shape[1] > 1 else design
+
+
+def forest_q(stage: StageData, outcome: Floats, weight: Floats, draws: Draws) -> FittedQ:
+    """One forest for each arm, with the leaf size and mtry of R's default."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    seen, history = stage.respondents, _predictors(stage)
+    seed = int(draws.generator("forest", stage.number).integers(2**31))
+    forest = RandomForestRegressor(
+        _TREES, max_features=1 / 3, min_samples_split=6, oob_score=True, random_state=seed
+    )
+    target = outcome - stage.banked[:seen]
+
+    def predict(arm: int) -> Floats:
+        rows = np.flatnonzero(stage.treatment[:seen] == arm)
+        predicted = forest.fit(history[rows], target[rows], weight[rows]).predict(history)
+        # In-sample predictions would leave the scores no residual to correct with.
+        predicted[rows] = forest.oob_prediction_
+        return predicted
+
+    treated, other = predict(1), predict(-1)
+    design = np.column_stack([treated + other, stage.treatment * (treated - other)]) / 2
+    return FittedQ(stage, design, main_width=1, coefficients=np.ones((1, 2)))
+
+
+def machine_propensity(stage: StageData) -> Floats:
+    """P(treated | h) from a radial support vector machine with Platt scaling."""
+    from sklearn.calibration import CalibratedClassifierCV
+    from sklearn.model_selection import StratifiedKFold
+    from sklearn.svm import SVC
+
+    history, rows = _predictors(stage), spread_rows(stage.size, _MACHINE_ROWS)
+    # Rows are sorted by outcome, so the folds must be shuffled.
+    folds = StratifiedKFold(5, shuffle=True, random_state=0)
+    machine = CalibratedClassifierCV(SVC(gamma="auto"), cv=folds, ensemble=False)
+    return machine.fit(history[rows], stage.treatment[rows]).predict_proba(history)[:, 1]

@@ -1,0 +1,108 @@
+"""The estimating-equation (EE) estimate of γ: two-step GMM with η profiled out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import chdtrc
+
+from bdtr.estimators.missingness.problem import Problem
+from bdtr.estimators.missingness.profile import Profile
+from bdtr.estimators.missingness.summaries import GammaEstimate
+from bdtr.numerics.arrays import Floats, gram
+
+_BOUND = 15.0
+_GRID = np.sinh(np.linspace(-np.arcsinh(_BOUND), np.arcsinh(_BOUND), 25))
+
+
+@dataclass(frozen=True)
+class EstimatingEquation:
+    problem: Problem
+    # Of Γ's features and η's basis.
+    gamma: Floats
+    eta_coefficients: Floats
+    # (respondents,) exp(η + Γ).
+    odds: Floats
+    # None if the study fixes γ.
+    summary: GammaEstimate | None
+
+
+def solve_equation(problem: Problem, outcome: Floats) -> EstimatingEquation:
+    profile, features = Profile(problem), problem.features(outcome)
+    gamma, summary = problem.fixed_gamma, None
+    if gamma is None:
+        gamma, summary = _two_step(problem, profile, features)
+    odds = profile(features @ gamma)
+    return EstimatingEquation(problem, gamma, profile.coefficients, odds, summary)
+
+
+def _two_step(problem: Problem, profile: Profile, features: Floats) -> tuple[Floats, GammaEstimate]:
+    functions = problem.instruments * problem.emphasis[:, None]
+    terms = features.shape[1]
+    # Twice the prior's width: it decides nothing unless the objective is flat.
+    width = 2 * problem.gamma_scale
+    known: dict[bytes, Floats] = {}
+
+    def moments(gamma: Floats) -> Floats:
+        key = gamma.tobytes()
+        if key not in known:
+            known[key] = problem.residual(profile(features @ gamma)) @ functions
+        return known[key]
+
+    def moment_covariance(gamma: Floats) -> Floats:
+        return gram(functions, problem.residual_variance(profile(features @ gamma)))
+
+    def objective(precision: Floats) -> Callable[[Floats], float]:
+        def value(gamma: Floats) -> float:
+            moment = moments(gamma)
+            return moment @ precision @ moment + 4 * np.log1p((gamma / width) ** 2 / 3).sum()
+
+        return value
+
+    # The first step weights the moments as if the outcome were missing at random.
+    variance = problem.missing_chance / np.maximum(1 - problem.missing_chance, 1e-4)
+    first = _search(objective(np.linalg.pinv(gram(functions, variance))), terms)
+    precision = np.linalg.pinv(moment_covariance(first))
+    gamma = _search(objective(precision), terms)
+
+    slope = np.column_stack(
+        [(moments(gamma + step) - moments(gamma - step)) / 0.1 for step in 0.05 * np.eye(terms)]
+    )
+    bread = np.linalg.inv(slope.T @ precision @ slope + 1e-8 * np.eye(terms))
+    spread = moment_covariance(gamma)
+    lever = bread @ slope.T @ precision
+    # The second term is what the data leave undetermined; it is negligible otherwise.
+    covariance = lever @ spread @ lever.T + 1e-8 * bread @ bread
+    to_user = problem.tilt.to_user
+    statistic = float(moments(gamma) @ precision @ moments(gamma))
+    freedom = max(functions.shape[1] - terms, 0)
+    return gamma, GammaEstimate(
+        estimate=to_user @ gamma,
+        standard_error=np.sqrt(np.diag(to_user @ covariance @ to_user.T)),
+        prior_scale=problem.gamma_scale * np.linalg.norm(to_user, axis=1),
+        j_statistic=statistic,
+        j_freedom=freedom,
+        j_p_value=float(chdtrc(freedom, statistic)) if freedom else None,
+        strength=problem.strength or 0.0,
+    )
+
+
+def _search(objective: Callable[[Floats], float], terms: int) -> Floats:
+    """A grid along each axis in turn, because the tails are flat; then a local search."""
+    best = np.zeros(terms)
+    for axis in range(terms):
+        candidates = np.tile(best, (len(_GRID), 1))
+        candidates[:, axis] = _GRID
+        index = int(np.argmin([objective(candidate) for candidate in candidates]))
+        best = candidates[index]
+    if terms > 1:
+        bounds = [(-_BOUND, _BOUND)] * terms
+        simplex = best + np.vstack([np.zeros(terms), -0.3 * np.diag(np.where(best > 0, 1, -1))])
+        options = {"xatol": 1e-3, "fatol": 1e-4, "initial_simplex": simplex}
+        return minimize(objective, best, method="Nelder-Mead", bounds=bounds, options=options).x
+    bracket = _GRID[max(index - 1, 0)], _GRID[min(index + 1, len(_GRID) - 1)]
+    found = minimize_scalar(
+        lambda value: objective(np.array([value])), bounds=bracket, options={"xatol": 1e-3}
+    )
+    return np.array([found.x])

@@ -1,0 +1,200 @@
+"""The moment conditions Σ b(h, a)·(R/π − 1) = 0 that identify η and γ."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.special import expit
+
+from bdtr.cohort.stages import StageData
+from bdtr.estimators.missingness.tilt import Tilt
+from bdtr.estimators.qfunction.regression import Regression
+from bdtr.estimators.qfunction.structure import fit_regression
+from bdtr.numerics.arrays import Floats, gram, ridge_coefficients, with_intercept
+from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms, make_factor, shared_rank
+from bdtr.numerics.kernels.features import Feature
+from bdtr.numerics.logistic import logistic_regression
+from bdtr.study.settings import Priors
+
+# Of an instrument function, in its own sds.
+_BOUND = 2.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything about a stage's missingness that is fixed before γ is estimated."""
+
+    stage: StageData
+    tilt: Tilt
+    # (patients, k) basis of η, scaled so that its coefficients are standard normal a priori.
+    eta: Floats
+    eta_labels: tuple[str, ...]
+    # (k, terms) regression of Γ's features on that basis. It is taken out of them, so that η's
+    # prior bears on what can be observed and says nothing about γ.
+    explained: Floats
+    # (patients, m) instrument functions, orthogonal to η's basis. The first match Γ's terms.
+    instruments: Floats
+    # (patients,) P(R = 0 | h, a), and each patient's weight in the moments.
+    missing_chance: Floats
+    emphasis: Floats
+    # γ of the features if the study fixes it, and otherwise the instruments' first-stage F.
+    fixed_gamma: Floats | None
+    strength: float | None
+    # Scale of the Student-t prior of the features' γ.
+    gamma_scale: float
+
+    def features(self, outcome: Floats) -> Floats:
+        """(…, respondents, terms) features of Γ, less what η's basis explains."""
+        return self.tilt(outcome) - self.eta[: self.stage.respondents] @ self.explained
+
+    def moment_functions(self) -> Floats:
+        """(patients, 1 + k + m): b."""
+        return with_intercept(np.hstack([self.eta, self.instruments])) * self.emphasis[:, None]
+
+    def residual(self, odds: Floats) -> Floats:
+        """R/π − 1, from the respondents' odds of being missing."""
+        return np.concatenate([odds, np.full(self.stage.size - len(odds), -1.0)])
+
+    def residual_variance(self, odds: Floats) -> Floats:
+        """(patients,) estimates of Var(R/π − 1), from which the moments' covariance is built."""
+        seen = len(odds)
+        functions = with_intercept(np.hstack([self.eta[:seen], self.instruments[:seen]]))
+        weight = odds * self.emphasis[:seen]
+        inverse = np.linalg.inv(gram(functions, weight) + np.eye(functions.shape[1]))
+        # A heavy respondent pulls their own odds down, so these are the odds with them left out.
+        leverage = weight * np.einsum("ij,ij->i", functions @ inverse, functions)
+        squares = self.residual(odds / (1 - np.minimum(leverage, 0.8))) ** 2
+        # With few patients missing, their indicators alone would give too low a rank.
+        return squares + (self.missing_chance - ~self.stage.responded) / 4
+
+
+def free_features(stage: StageData) -> list[Feature]:
+    """u: the history and the treatment, less the instruments."""
+    return stage.varying(tuple(set(stage.columns) - set(stage.spec.instruments)))
+
+
+def build_problem(stage: StageData, outcome: Floats, priors: Priors) -> Problem:
+    tilt, seen = Tilt(stage, outcome), stage.respondents
+    eta, labels = _eta_basis(stage, priors)
+    controls = with_intercept(eta)
+    explained = ridge_coefficients(controls[:seen], tilt(outcome), np.ones(seen), 0.1)[1:]
+    fixed_gamma = strength = None
+    gamma_scale = priors.gamma_scale
+    if stage.spec.gamma is not None:
+        instruments = np.empty((stage.size, 0))
+        fixed_gamma = np.linalg.solve(
+            tilt.to_user, np.broadcast_to(stage.spec.gamma, len(stage.spec.tilt))
+        )
+    else:
+        regression = fit_regression(stage, outcome, np.ones(seen), priors)
+        # The prior is per sd of what the history leaves unexplained. Per sd of y itself, it would
+        # pull harder on γ the stronger the instrument is.
+        unexplained = regression.unit * regression.residual.std() / outcome.std()
+        gamma_scale /= float(np.clip(unexplained, 0.3, 1))
+        fitted, plain = _instrument_functions(regression, tilt)
+        strength = _first_stage(controls[:seen], fitted[:seen, 0], tilt(outcome)[:, 0])
+        instruments = np.hstack([fitted, plain])
+        instruments = instruments / (instruments.std(axis=0) + 1e-12)
+
+    predictors = np.hstack([controls, instruments])
+    log_odds = predictors @ logistic_regression(predictors, ~stage.responded, ridge=1.0)
+    missing_chance = expit(log_odds)
+    # Var(R/π − 1 | h, a) grows with the odds of being missing; weighting against it is efficient.
+    emphasis = np.maximum(1 - missing_chance, 1e-4)
+    instruments = _orthonormal(instruments, controls, emphasis * missing_chance)
+    # Bounded, because the weights that offset an extreme patient are too rare to be seen.
+    instruments = _BOUND * np.tanh(instruments / _BOUND)
+    instruments = _orthonormal(instruments, controls, emphasis * missing_chance)
+    return Problem(
+        stage=stage,
+        tilt=tilt,
+        eta=eta,
+        eta_labels=labels,
+        explained=explained,
+        instruments=instruments,
+        missing_chance=missing_chance,
+        emphasis=emphasis,
+        fixed_gamma=fixed_gamma,
+        strength=strength,
+        gamma_scale=gamma_scale,
+    )
+
+
+def _eta_basis(stage: StageData, priors: Priors) -> tuple[Floats, tuple[str, ...]]:
+    features = free_features(stage)
+    # The patients who are missing carry the information on η, so their number bounds its detail.
+    budget = min(24, (stage.size - stage.respondents) // 8)
+    terms = additive_terms(features, stage.columns, shared_rank(features, budget=budget, most=4))
+    for pair in combinations([make_factor(feature, stage.columns) for feature in features], 2):
+        product = Term(pair)
+        is_wanted = len(features) <= 3 or stage.spec.treatment in product.variables
+        if is_wanted and product.width <= 6:
+            terms.append(product)
+    basis = AnovaBasis(tuple(terms))
+    if not terms:
+        return np.empty((stage.size, 0)), ()
+    scales = [
+        priors.curvature if term.is_smooth or len(term.factors) > 1 else 1.0 for term in terms
+    ]
+    labels = tuple(
+        term.label if term.width == 1 else f"{term.label} {index + 1}"
+        for term in terms
+        for index in range(term.width)
+    )
+    design = basis.evaluate(stage.columns, stage.size)
+    return design * basis.per_column(scales) * priors.eta_scale, labels
+
+
+def _instrument_functions(regression: Regression, tilt: Tilt) -> tuple[Floats, Floats]:
+    """What the instruments add to E[y | h, a, R = 1], through each term of Γ; and the instruments.
+
+    The first finds an instrument that acts through a curve or an interaction. A respondent's own
+    outcome is left out of it, or noise alone would seem to identify γ.
+    """
+    stage = regression.stage
+    names, seen = set(stage.spec.instruments), stage.respondents
+    main, effect = regression.basis.main, regression.basis.effect
+    whole_effect = stage.spec.treatment in names
+    involved = np.concatenate(
+        [
+            main.per_column([bool(term.variables & names) for term in main.terms]),
+            effect.per_column([whole_effect or bool(t.variables & names) for t in effect.terms]),
+        ]
+    )
+    added = regression.design @ (regression.coefficients * involved)
+    added[:seen] -= (
+        regression.own_influence(involved) * regression.residual / regression.unexplained
+    )
+    without = regression.design @ regression.inner_coefficients(regression.coefficients * ~involved)
+    without += stage.banked
+    added *= regression.unit
+    earlier = {spec.outcome for spec in stage.study.stages[: stage.number - 1]}
+    if names & earlier:
+        added, without = added + stage.banked, without - stage.banked
+    terms = tuple(additive_terms(stage.varying(tuple(names)), stage.columns, 0))
+    return tilt(without + added) - tilt(without), AnovaBasis(terms).evaluate(
+        stage.columns, stage.size
+    )
+
+
+def _first_stage(controls: Floats, instrument: Floats, outcome: Floats) -> float:
+    """Robust F of the fitted instrument function given u; zero if it predicts the wrong way."""
+    both = np.column_stack([instrument, outcome])
+    both = both - controls @ ridge_coefficients(controls, both, np.ones(len(both)), 1e-3)
+    instrument, outcome = both.T
+    slope = instrument @ outcome / (instrument @ instrument + 1e-300)
+    noise = np.sum((instrument * (outcome - slope * instrument)) ** 2)
+    return float(max(instrument @ outcome, 0) ** 2 / (noise + 1e-300))
+
+
+def _orthonormal(functions: Floats, controls: Floats, weight: Floats) -> Floats:
+    """Gram–Schmidt against the controls and in order, dropping what adds no new direction."""
+    functions = functions - controls @ ridge_coefficients(controls, functions, weight, 1e-3)
+    share = weight / weight.sum()
+    kept = np.empty((len(functions), 0))
+    for column in functions.T:
+        column = column - kept @ ((share * column) @ kept)
+        length = np.sqrt(share @ column**2)
+        if length > (0.2 if kept.size else 1e-6):
+            kept = np.column_stack([kept, column / length])
+    return kept

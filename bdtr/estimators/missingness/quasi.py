@@ -1,0 +1,114 @@
+"""The GMM quasi-posterior of (η, γ), as plain arrays.
+
+y is unseen where R = 0, so there is no Bernoulli likelihood. The log-likelihood is −½|m|², with m
+the moments whitened by their covariance at the EE estimate. The parameters are θ = (level, β, γ):
+
+    odds = exp(level) · total · softmax(log emphasis + Bβ + Tγ) / emphasis
+
+Normalising by the softmax removes the curved ridge between η's intercept and γ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from bdtr.estimators.missingness.gmm import EstimatingEquation
+from bdtr.estimators.missingness.profile import softmax
+from bdtr.numerics.arrays import Floats, gram, with_intercept
+
+GAMMA_FREEDOM = 3.0
+
+
+@dataclass(frozen=True)
+class QuasiPosterior:
+    # (respondents, k + free terms of Γ) and (respondents,): the softmax's argument is linear.
+    design: Floats
+    offset: Floats
+    # m = exp(level)·shares @ functions − target.
+    functions: Floats
+    target: Floats
+    eta_size: int
+    gamma_scale: float
+
+    def moments(self, theta: Floats) -> Floats:
+        shares = softmax(self.offset + self.design @ theta[1:])
+        return np.exp(theta[0]) * shares @ self.functions - self.target
+
+    def jacobian(self, theta: Floats) -> Floats:
+        shares = softmax(self.offset + self.design @ theta[1:])
+        centred = (self.design - shares @ self.design) * shares[:, None]
+        return np.exp(theta[0]) * self.functions.T @ np.column_stack([shares, centred])
+
+    def prior_sd(self) -> Floats:
+        """Of a normal approximation to the prior."""
+        free = self.design.shape[1] - self.eta_size
+        return np.concatenate([np.ones(1 + self.eta_size), np.full(free, 1.3 * self.gamma_scale)])
+
+    def mode(self, start: Floats) -> tuple[Floats, Floats]:
+        """The mode under that approximation, and the Gauss–Newton covariance there."""
+        root = np.diag(1 / self.prior_sd())
+        found = least_squares(
+            lambda theta: np.concatenate([self.moments(theta), root @ theta]),
+            start,
+            lambda theta: np.vstack([self.jacobian(theta), root]),
+        )
+        return found.x, np.linalg.inv(found.jac.T @ found.jac)
+
+
+def whitened_functions(equation: EstimatingEquation) -> Floats:
+    """(patients, q) moment functions whose moments have unit covariance at the EE estimate."""
+    functions = equation.problem.moment_functions()
+    covariance = gram(functions, equation.problem.residual_variance(equation.odds))
+    norms = np.sqrt(np.diag(covariance)) + 1e-300
+    # The ridge silences duplicated functions.
+    correlation = covariance / np.outer(norms, norms) + 1e-6 * np.eye(len(norms))
+    return functions @ (np.linalg.inv(np.linalg.cholesky(correlation)) / norms).T
+
+
+def quasi_posterior(equation: EstimatingEquation, outcome: Floats) -> QuasiPosterior:
+    problem = equation.problem
+    seen = problem.stage.respondents
+    functions, emphasis = whitened_functions(equation), problem.emphasis
+    design, offset = problem.eta[:seen], np.log(emphasis[:seen])
+    if problem.fixed_gamma is None:
+        design = np.hstack([design, problem.features(outcome)])
+    else:
+        offset = offset + problem.features(outcome) @ problem.fixed_gamma
+    return QuasiPosterior(
+        design=design,
+        offset=offset,
+        functions=functions[:seen] * (emphasis[seen:].sum() / emphasis[:seen])[:, None],
+        target=functions[seen:].sum(axis=0),
+        eta_size=problem.eta.shape[1],
+        gamma_scale=problem.gamma_scale,
+    )
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """How a sum of terms, each proportional to a respondent's 1/π, moves with the estimate of θ."""
+
+    # (respondents, size) gradient of log(1/π); (patients, q) terms of the whitened moments.
+    slope: Floats
+    scores: Floats
+    jacobian: Floats
+    prior_sd: Floats
+
+    def influence(self, terms: Floats) -> tuple[Floats, Floats]:
+        """The error that each patient, and each prior, adds through θ."""
+        precision = self.jacobian.T @ self.jacobian + np.diag(self.prior_sd**-2.0)
+        lever = np.linalg.solve(precision, terms @ self.slope)
+        return -self.scores @ (self.jacobian @ lever), lever / self.prior_sd
+
+
+def linearise(equation: EstimatingEquation, outcome: Floats) -> Linearised:
+    model, odds = quasi_posterior(equation, outcome), equation.odds
+    functions = whitened_functions(equation)
+    design = with_intercept(model.design - np.average(model.design, axis=0, weights=odds))
+    return Linearised(
+        slope=design * (odds / (1 + odds))[:, None],
+        scores=functions * equation.problem.residual(odds)[:, None],
+        jacobian=(functions[: len(odds)] * odds[:, None]).T @ design,
+        prior_sd=model.prior_sd(),
+    )

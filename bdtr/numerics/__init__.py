@@ -1,0 +1,1 @@
+"""Arrays, kernels and draws, with no knowledge of studies or labels."""

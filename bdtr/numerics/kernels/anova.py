@@ -1,0 +1,119 @@
+"""Reduced-rank smoothing-spline ANOVA bases: sums of terms, each a product of factors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from math import prod
+
+import numpy as np
+
+from bdtr.numerics.arrays import Columns, Floats
+from bdtr.numerics.kernels.features import Feature, Numeric
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable's linear columns, its first `rank` smooth ones, or both.
+
+    The columns are centred on the stage's patients and have a total variance of one.
+    """
+
+    feature: Feature
+    linear: bool
+    rank: int
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+
+    @property
+    def label(self) -> str:
+        return f"s({self.feature.name})" if self.rank else self.feature.name
+
+    def evaluate(self, columns: Columns) -> Floats:
+        parts = _raw_parts(self.feature, columns[self.feature.name], self.linear, self.rank)
+        return (np.hstack(parts) - self.centre) / self.scale
+
+
+def _raw_parts(feature: Feature, values: Floats, linear: bool, rank: int) -> list[Floats]:
+    parts = [feature.linear(values)] if linear else []
+    if rank and isinstance(feature, Numeric):
+        parts.append(feature.smooth(values, rank))
+    return parts
+
+
+def make_factor(
+    feature: Feature, columns: Columns, *, linear: bool = True, rank: int = 0
+) -> Factor:
+    rank = min(rank, feature.max_rank)
+    parts = _raw_parts(feature, columns[feature.name], linear, rank)
+    centre = np.concatenate([part.mean(axis=0) for part in parts])
+    scale = np.concatenate(
+        [np.full(part.shape[1], np.sqrt(len(parts) * part.var(axis=0).sum())) for part in parts]
+    )
+    return Factor(feature, linear, rank, tuple(centre.tolist()), tuple(scale.tolist()))
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors that shares one prior scale. With no factors it is the intercept."""
+
+    factors: tuple[Factor, ...] = ()
+
+    @property
+    def width(self) -> int:
+        return prod(len(factor.centre) for factor in self.factors)
+
+    @property
+    def label(self) -> str:
+        return ":".join(factor.label for factor in self.factors) or "intercept"
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset(factor.feature.name for factor in self.factors)
+
+    @property
+    def is_smooth(self) -> bool:
+        return any(factor.rank for factor in self.factors)
+
+
+def _row_products(left: Floats, right: Floats) -> Floats:
+    width = left.shape[1] * right.shape[1]
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), width)
+
+
+@dataclass(frozen=True)
+class AnovaBasis:
+    terms: tuple[Term, ...]
+
+    @property
+    def width(self) -> int:
+        return sum(term.width for term in self.terms)
+
+    def per_column(self, values: Sequence[object]) -> Floats:
+        """One value a term, repeated for each of the term's columns."""
+        return np.repeat(np.array(values), [term.width for term in self.terms])
+
+    def evaluate(self, columns: Columns, rows: int) -> Floats:
+        """(rows, width) design matrix."""
+        design = np.empty((rows, self.width))
+        start = 0
+        for term in self.terms:
+            blocks = [factor.evaluate(columns) for factor in term.factors] or [np.ones((rows, 1))]
+            design[:, start : start + term.width] = reduce(_row_products, blocks)
+            start += term.width
+        return design
+
+
+def additive_terms(features: Sequence[Feature], columns: Columns, rank: int) -> list[Term]:
+    """A linear or categorical term for each variable, and a smooth one where it can bend."""
+    terms = []
+    for feature in features:
+        terms.append(Term((make_factor(feature, columns),)))
+        if rank and feature.max_rank:
+            terms.append(Term((make_factor(feature, columns, linear=False, rank=rank),)))
+    return terms
+
+
+def shared_rank(features: Sequence[Feature], *, budget: int, most: int) -> int:
+    """Smooth functions per variable, so that all of them together stay near `budget`."""
+    bending = sum(feature.max_rank > 0 for feature in features)
+    return max(1, min(most, budget // max(1, bending)))

@@ -1,0 +1,111 @@
+"""How one variable is put on a standard scale, learned from one stage's patients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdtr.numerics.arrays import Floats, Mask, snap
+from bdtr.numerics.kernels.sobolev import MAX_RANK, smooth_basis, sobolev_kernel
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """A number mapped to [0, 1]: linearly between the fences, compressed beyond them.
+
+    Values outside the fitted range [low, high] are held at its nearer end.
+    """
+
+    name: str
+    low: float
+    high: float
+    lower_fence: float
+    upper_fence: float
+    distinct: int
+
+    @property
+    def max_rank(self) -> int:
+        return min(MAX_RANK, max(0, self.distinct - 2))
+
+    @property
+    def varies(self) -> bool:
+        return self.distinct > 1
+
+    def fenced(self, values: Floats) -> Floats:
+        return np.clip(values, self.lower_fence, self.upper_fence)
+
+    def _compress(self, values: Floats) -> Floats:
+        inside = self.fenced(values)
+        excess = values - inside
+        # However far out, a value adds at most half the fenced width.
+        return inside + excess / (1 + 2 * np.abs(excess) / (self.upper_fence - self.lower_fence))
+
+    def unit(self, values: Floats) -> Floats:
+        start, end = self._compress(np.array([self.low, self.high]))
+        return snap((self._compress(np.clip(values, self.low, self.high)) - start) / (end - start))
+
+    def linear(self, values: Floats) -> Floats:
+        return self.unit(values)[:, None]
+
+    def smooth(self, values: Floats, rank: int) -> Floats:
+        return smooth_basis(self.unit(values), rank)
+
+    def kernel(self, first: Floats, second: Floats) -> Floats:
+        """The kernel between values already passed through `unit`."""
+        return sobolev_kernel(first, second)
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """A category, with the codes seen at this stage."""
+
+    name: str
+    codes: tuple[int, ...]
+
+    @property
+    def max_rank(self) -> int:
+        return 0
+
+    @property
+    def varies(self) -> bool:
+        return len(self.codes) > 1
+
+    def seen(self, values: Floats) -> Mask:
+        return np.isin(values, self.codes)
+
+    def unit(self, values: Floats) -> Floats:
+        return values
+
+    def linear(self, values: Floats) -> Floats:
+        """Indicators, one being enough for two levels. An unseen code gives NaN."""
+        codes = self.codes[1:] if len(self.codes) == 2 else self.codes
+        return np.where(self.seen(values)[:, None], values[:, None] == np.array(codes), np.nan)
+
+    def kernel(self, first: Floats, second: Floats) -> Floats:
+        # For two levels this is the Sobolev kernel's linear part at 0 and 1.
+        return 1 + 0.5 * ((first == second) - 1 / len(self.codes))
+
+
+Feature = Numeric | Categorical
+
+
+def learn_feature(name: str, values: Floats, *, categorical: bool) -> Feature:
+    if categorical:
+        return Categorical(name, tuple(int(code) for code in np.unique(values)))
+    return learn_numeric(name, values)
+
+
+def learn_numeric(name: str, values: Floats) -> Numeric:
+    distinct = np.unique(values)
+    low, high = float(distinct[0]), float(distinct[-1])
+    lower, upper = _fences(values)
+    if lower == upper:
+        # Nearly all patients share one value; the rest still deserve a scale.
+        lower, upper = _fences(distinct) if len(distinct) > 2 else (low, high)
+    return Numeric(name, low, high, max(low, lower), min(high, upper), len(distinct))
+
+
+def _fences(values: Floats) -> tuple[float, float]:
+    """The central 90% range, extended by its own width each way: 4.9 sd for a normal variable."""
+    lower = float(np.quantile(values, 0.05, method="higher"))
+    upper = float(np.quantile(values, 0.95, method="lower"))
+    return 2 * lower - upper, 2 * upper - lower

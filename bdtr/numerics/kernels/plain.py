@@ -1,0 +1,97 @@
+"""Bases in the user's own units, for rules and formulas: every column can be worked by hand."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bdtr.numerics.arrays import Columns, Floats
+from bdtr.numerics.kernels.features import Categorical, Feature
+
+FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "exp": np.exp,
+}
+
+
+class Coded(Protocol):
+    def label(self, code: float) -> object: ...
+
+
+def _shifted(name: str, shift: float) -> str:
+    return f"{name} {'-' if shift >= 0 else '+'} {abs(shift):.6g}"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A function of one variable: power, level, centred, hinge, or one of FUNCTIONS."""
+
+    variable: str
+    function: str = "power"
+    parameter: float = 1.0
+
+    def evaluate(self, values: Floats) -> Floats:
+        match self.function:
+            case "power":
+                return values**self.parameter
+            case "level":
+                return np.where(np.isnan(values), np.nan, values == self.parameter)
+            case "centred":
+                return values - self.parameter
+            case "hinge":
+                return np.maximum(values - self.parameter, 0)
+        return FUNCTIONS[self.function](values)
+
+    def label(self, variables: Mapping[str, Coded]) -> str:
+        name = self.variable
+        match self.function:
+            case "power":
+                return name if self.parameter == 1 else f"{name}^{self.parameter:g}"
+            case "level":
+                return f"{name}[{variables[name].label(self.parameter)}]"
+            case "centred":
+                return f"({_shifted(name, self.parameter)})"
+            case "hinge":
+                return f"max({_shifted(name, self.parameter)}, 0)"
+        return f"{self.function}({name})"
+
+
+@dataclass(frozen=True)
+class PlainBasis:
+    """Columns that are products of pieces. The first, with no pieces, is the intercept."""
+
+    products: tuple[tuple[Piece, ...], ...]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(piece.variable for pieces in self.products for piece in pieces))
+
+    def labels(self, variables: Mapping[str, Coded]) -> list[str]:
+        return [
+            " * ".join(piece.label(variables) for piece in pieces) or "intercept"
+            for pieces in self.products
+        ]
+
+    def evaluate(self, columns: Columns, rows: int) -> Floats:
+        """(rows, width) design matrix; NaN where a value is missing or outside a domain."""
+        design = np.ones((rows, len(self.products)))
+        with np.errstate(all="ignore"):
+            for index, pieces in enumerate(self.products):
+                for piece in pieces:
+                    design[:, index] *= piece.evaluate(columns[piece.variable])
+        design[np.isinf(design)] = np.nan
+        return design
+
+
+def linear_pieces(feature: Feature) -> list[Piece]:
+    """The variable itself, or an indicator for each level but the first; none if it is constant."""
+    if isinstance(feature, Categorical):
+        return [Piece(feature.name, "level", float(code)) for code in feature.codes[1:]]
+    return [Piece(feature.name)] if feature.varies else []
+
+
+def linear_basis(features: Sequence[Feature]) -> PlainBasis:
+    return PlainBasis(((), *((piece,) for feature in features for piece in linear_pieces(feature))))

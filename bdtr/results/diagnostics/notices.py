@@ -1,0 +1,117 @@
+"""Plain-language warnings about a finished fit, each with what to do."""
+
+from collections.abc import Iterator
+
+from bdtr.results.state import Convergence, StageResult, State
+from bdtr.runtime.errors import Notice
+
+_MAX_RHAT = 1.02
+_MIN_ESS = 400
+_MIN_STRENGTH = 10
+_MAX_NARROWING = 0.75
+_MAX_PARETO_K = 0.7
+_MAX_TOP_SHARE = 0.35
+_MIN_EFFECTIVE_SHARE = 0.4
+_MAX_LOPSIDED_SHARE = 0.1
+_MIN_CONFIDENT_SHARE = 0.25
+
+
+def fit_notices(state: State) -> Iterator[Notice]:
+    if state.convergence:
+        yield from _sampler_notices(state.convergence)
+    for stage in state.stages:
+        yield from stage_notices(stage)
+
+
+def stage_notices(stage: StageResult) -> Iterator[Notice]:
+    yield from _missingness_notices(stage)
+    yield from _treatment_notices(stage)
+
+
+def _sampler_notices(found: Convergence) -> Iterator[Notice]:
+    if found.divergences:
+        yield Notice(
+            "divergences",
+            f"The sampler had {found.divergences} divergent transitions, so it may have missed "
+            "part of the posterior.",
+            "Raise `tune`. If they remain, look at the trace plots; with a weak instrument, fix γ.",
+        )
+    if found.max_rhat is not None and found.max_rhat > _MAX_RHAT:
+        yield Notice(
+            "rhat",
+            f"The chains disagree (R-hat up to {found.max_rhat:.3f}; at most {_MAX_RHAT} is good).",
+            "Raise `draws` and `tune`.",
+        )
+    if found.min_ess < _MIN_ESS:
+        yield Notice(
+            "low_ess",
+            f"Some intervals rest on few effective draws (ESS {found.min_ess:.0f}; "
+            f"{_MIN_ESS} is enough).",
+            "Raise `draws`.",
+        )
+
+
+def _missingness_notices(stage: StageResult) -> Iterator[Notice]:
+    estimate, narrowing, weights = stage.gamma_ee, stage.gamma_narrowing, stage.response_weights
+    if estimate and narrowing is not None:
+        if estimate.strength < _MIN_STRENGTH or narrowing > _MAX_NARROWING:
+            yield Notice(
+                "weak_instrument",
+                f"Weak instrument: the data say little about γ (first-stage F "
+                f"{estimate.strength:.1f}, where {_MIN_STRENGTH} is needed; γ's interval is "
+                f"{narrowing:.0%} as wide as its prior).",
+                "Do not rely on γ. Use `sensitivity` to see whether the advice depends on it.",
+                stage.number,
+            )
+        if estimate.j_p_value is not None and estimate.j_p_value < 0.01:
+            yield Notice(
+                "instruments_disagree",
+                f"The instruments disagree about γ (over-identification p = "
+                f"{estimate.j_p_value:.2g}). One may act on missingness, or Γ may be wrong.",
+                "Use `sensitivity` to compare subsets of the instruments.",
+                stage.number,
+            )
+    if weights:
+        is_spread = weights.effective_size < _MIN_EFFECTIVE_SHARE * weights.count
+        # Weights too large to have been seen leave no tail, only a lopsided share at the top.
+        is_long = (weights.pareto_k or 0) > _MAX_PARETO_K or weights.top_share > _MAX_TOP_SHARE
+        # Weights that are all close to one do no harm, whatever their shape.
+        if is_spread or (is_long and weights.largest > 2):
+            shape = "" if weights.pareto_k is None else f", Pareto k {weights.pareto_k:.2f}"
+            yield Notice(
+                "heavy_weights",
+                f"Heavy missingness weights: 5% of the respondents stand in for "
+                f"{weights.top_share:.0%} of the missing patients (largest weight "
+                f"{weights.largest:.0f}, effective size {weights.effective_size:.0f} of "
+                f"{weights.count}{shape}).",
+                "γ and the value may be biased and their intervals too narrow. Check the advice "
+                "with `sensitivity`.",
+                stage.number,
+            )
+
+
+def _treatment_notices(stage: StageResult) -> Iterator[Notice]:
+    advice = "For them the comparison rests on the outcome model. Consider a narrower cohort."
+    thin = [
+        arm
+        for arm in stage.treatment_weights or ()
+        if arm.effective_size < _MIN_EFFECTIVE_SHARE * arm.count
+    ]
+    if stage.lopsided_share > _MAX_LOPSIDED_SHARE:
+        share = stage.lopsided_share
+        message = f"Poor overlap: {share:.0%} of patients had under a 5% chance of one arm."
+        yield Notice("poor_overlap", message, advice, stage.number)
+    elif thin:
+        message = (
+            f"Poor overlap: weighting leaves one arm with an effective size of "
+            f"{thin[0].effective_size:.0f} of {thin[0].count}, as some have few counterparts."
+        )
+        yield Notice("poor_overlap", message, advice, stage.number)
+    if stage.confident_share is not None and stage.confident_share < _MIN_CONFIDENT_SHARE:
+        yield Notice(
+            "uncertain_rule",
+            f"The data do not settle this rule: the choice is clear for "
+            f"{stage.confident_share:.0%} of patients.",
+            "Treat it as a hypothesis; the arms may be equally good.",
+            stage.number,
+        )

@@ -1,0 +1,99 @@
+"""Reduce one step of the induction to the plain data that a fit keeps."""
+
+import numpy as np
+
+from bdtr.cohort import StageFlow
+from bdtr.estimators.balancing.propensity import lopsided_share
+from bdtr.induction.loop import Step
+from bdtr.numerics.arrays import Floats, effective_size, spread_rows
+from bdtr.results.state import StagePatients, StageResult, WeightSummary
+
+CONFIDENT_AGREEMENT = 0.975
+# Interquartile ranges of the standard normal and of Student's t with 3 degrees of freedom.
+_NORMAL_IQR, _STUDENT_IQR = 1.349, 1.530
+
+
+def stage_result(step: Step, flow: StageFlow) -> StageResult:
+    stage, response, rule = step.stage, step.response, step.rule
+    gamma = gamma_ee = narrowing = None
+    if equation := response.equation:
+        gamma_ee = equation.summary
+        gamma = (equation.problem.tilt.to_user @ equation.gamma)[None, :]
+        if response.posterior:
+            gamma = response.posterior.gamma
+        if gamma_ee:
+            width = np.ptp(np.quantile(gamma, [0.25, 0.75], axis=0), axis=0)
+            width = width if response.posterior else _NORMAL_IQR * gamma_ee.standard_error
+            narrowing = float(np.max(width / (_STUDENT_IQR * gamma_ee.prior_scale)))
+        else:
+            # Exactly as the study gives it, free of the round trip's rounding.
+            gamma = np.full_like(gamma, stage.spec.gamma)
+    treats = rule.score(stage.columns, stage.size) >= 0
+    weight, treated = step.treatment_weight, stage.treatment > 0
+    return StageResult(
+        number=stage.number,
+        flow=flow,
+        analysed=stage.size,
+        features=stage.features,
+        rule=rule,
+        treated_share=float(treats.mean()),
+        confident_share=_confident_share(step, treats) if len(rule.draws) > 1 else None,
+        q=step.q.model(),
+        values=stage.scale.user(step.values),
+        gamma=gamma,
+        gamma_ee=gamma_ee,
+        gamma_narrowing=narrowing,
+        treatment_weights=(weight_summary(weight[treated]), weight_summary(weight[~treated]))
+        if weight.any()
+        else None,
+        response_weights=weight_summary(response.weight.centre) if equation else None,
+        lopsided_share=lopsided_share(stage),
+        scales=step.q.scales,
+        missingness=response.posterior,
+    )
+
+
+def stage_patients(step: Step) -> StagePatients:
+    return StagePatients(
+        rows=step.stage.rows,
+        treatment_weight=step.treatment_weight,
+        response_weight=step.response.weight.centre,
+        pseudo_outcome=step.stage.scale.user(step.outcome.centre),
+    )
+
+
+def _confident_share(step: Step, treats: Floats) -> float:
+    rows = spread_rows(step.stage.size, 20_000)
+    columns = {name: values[rows] for name, values in step.stage.columns.items()}
+    share = step.rule.share_treating(columns, len(rows))
+    return float(np.mean(np.where(treats[rows], share, 1 - share) > CONFIDENT_AGREEMENT))
+
+
+def weight_summary(weight: Floats) -> WeightSummary:
+    excess = np.sort(weight) - 1
+    return WeightSummary(
+        count=len(weight),
+        effective_size=effective_size(weight),
+        largest=float(weight.max()),
+        top_share=float(excess[-max(1, len(weight) // 20) :].sum() / max(excess.sum(), 1e-12)),
+        pareto_k=pareto_k(weight),
+    )
+
+
+def pareto_k(weight: Floats) -> float | None:
+    """Shape of a generalised Pareto fit to the largest weights, as in PSIS.
+
+    This is Zhang and Stephens's estimator with PSIS's weak prior. ArviZ has it too, but importing
+    ArviZ takes longer than a whole point fit.
+    """
+    count = int(np.ceil(min(len(weight) / 5, 3 * np.sqrt(len(weight)))))
+    ordered = np.sort(weight)
+    tail = ordered[-count:] - ordered[-count - 1]
+    if count < 5 or (quartile := tail[int(count / 4 + 0.5) - 1]) <= 1e-9:
+        return None
+    points = 30 + int(np.sqrt(count))
+    rates = 1 / tail[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * tail).mean(axis=1)
+    profile = count * (np.log(-rates / shapes) - shapes - 1)
+    rate = np.average(rates, weights=np.exp(profile - profile.max()))
+    return float((np.log1p(-rate * tail).sum() + 5) / (count + 10))

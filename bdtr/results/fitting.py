@@ -1,0 +1,76 @@
+"""Run the induction on a cohort, and keep its results as a `State`."""
+
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+from platform import python_version
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bdtr.cohort import Cohort, check_fittable
+from bdtr.induction.loop import backward_induction
+from bdtr.induction.parts import Method
+from bdtr.results.diagnostics.convergence import convergence
+from bdtr.results.diagnostics.notices import fit_notices
+from bdtr.results.diagnostics.stage import stage_patients, stage_result
+from bdtr.results.state import Patients, StagePatients, StageResult, State
+from bdtr.runtime import __version__
+from bdtr.runtime.errors import Notice
+from bdtr.runtime.progress import QUIET, Progress
+from bdtr.study.methods import POINT_TWIN
+from bdtr.study.settings import Settings
+
+_PACKAGES = ("numpy", "scipy", "pandas", "xarray", "pymc", "pytensor", "nutpie", "arviz")
+
+
+def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -> State:
+    flows = cohort.flow()
+    cohort, notices = prepare(cohort, settings)
+    results: list[StageResult] = []
+    patients: list[StagePatients] = []
+    # The matrices are small, and BLAS threads would compete with the chains.
+    with threadpool_limits(1):
+        for step in backward_induction(cohort, Method(settings, progress)):
+            results.insert(0, stage_result(step, flows[step.stage.number - 1]))
+            patients.insert(0, stage_patients(step))
+    state = State(
+        study=cohort.study,
+        settings=settings,
+        versions=dict(_versions()),
+        variables=cohort.variables,
+        stages=tuple(results),
+        notices=(),
+        convergence=None,
+        patients=Patients(cohort.columns, cohort.outcome, tuple(patients)),
+    )
+    state = replace(state, convergence=convergence(state))
+    return replace(state, notices=(*notices, *fit_notices(state)))
+
+
+def point_twin(state: State) -> State:
+    """The frequentist fit to the same patients."""
+    return fit_cohort(state.cohort, replace(state.settings, method=POINT_TWIN))
+
+
+def prepare(cohort: Cohort, settings: Settings) -> tuple[Cohort, list[Notice]]:
+    """The patients that the method analyses, and what is worth knowing before it starts."""
+    notices = [*cohort.notices]
+    notices += check_fittable(cohort, models_missingness=settings.models_missingness)
+    if settings.models_missingness:
+        return cohort, notices
+    complete = np.flatnonzero(cohort.responded(len(cohort.study.stages)))
+    if dropped := cohort.size - len(complete):
+        notices.append(
+            Notice(
+                "complete_cases",
+                f"This method dropped {dropped} of {cohort.size} patients as incomplete.",
+                "If being incomplete depends on the outcome, its rules are biased.",
+            )
+        )
+    return cohort.take(complete), notices
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"bdtr": __version__, "python": python_version()} | {p: version(p) for p in _PACKAGES}

@@ -1,0 +1,133 @@
+"""A fit as plain data. `schema` says how each class is saved."""
+
+from dataclasses import dataclass
+
+from bdtr.cohort import Cohort, StageFlow, Variable
+from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
+from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
+from bdtr.estimators.rules.rule import Rule
+from bdtr.numerics.arrays import Columns, Floats, Indices
+from bdtr.numerics.kernels.features import Feature
+from bdtr.runtime.errors import InputError, Notice
+from bdtr.study import Study
+from bdtr.study.settings import Settings, check_count
+
+
+@dataclass(frozen=True)
+class WeightSummary:
+    count: int
+    effective_size: float
+    largest: float
+    # The share of the total weight above one that the heaviest 5% carry.
+    top_share: float
+    # The tail's shape: above 0.7 weighted means are unreliable. None if there is too little tail.
+    pareto_k: float | None
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Refits of a point method to resampled patients."""
+
+    # (resamples, terms) and (resamples,), as `Rule.draws` and `StageResult.values`.
+    rules: Floats
+    values: Floats
+
+
+@dataclass(frozen=True)
+class StagePatients:
+    """One entry for each patient of S_t. Respondents come first."""
+
+    rows: Indices
+    treatment_weight: Floats
+    # Respondents only: means over draws of 1/π, and of y in the user's units.
+    response_weight: Floats
+    pseudo_outcome: Floats
+
+
+@dataclass(frozen=True)
+class StageResult:
+    number: int
+    flow: StageFlow
+    # Patients used: `flow.complete`, or fewer for the complete-case methods.
+    analysed: int
+    # The history and the treatment, with their fitted ranges and levels.
+    features: dict[str, Feature]
+    rule: Rule
+    # Of the analysed patients: the share that the rule gives the treated arm, and the share whose
+    # agreement exceeds 0.975 (None for point methods).
+    treated_share: float
+    confident_share: float | None
+    q: QModel | None
+    # (draws,) in the user's units.
+    values: Floats
+    # (draws, terms) in the user's units; None where nothing is missing.
+    gamma: Floats | None
+    gamma_ee: GammaEstimate | None
+    # Width of γ's posterior (or EE interval) over its prior's, for the least informed term.
+    gamma_narrowing: float | None
+    # Treated arm, then other; None for Q-learning.
+    treatment_weights: tuple[WeightSummary, WeightSummary] | None
+    response_weights: WeightSummary | None
+    lopsided_share: float
+    scales: ScalePosterior | None
+    missingness: MissingnessPosterior | None
+    bootstrap: Bootstrap | None = None
+
+
+@dataclass(frozen=True)
+class Convergence:
+    divergences: int
+    # Over everything sampled; None with one chain.
+    max_rhat: float | None
+    # Bulk ESS, over γ and the rule coefficients.
+    min_ess: float
+
+
+@dataclass(frozen=True)
+class Patients:
+    """The analysed table without identifiers: everything in a fit that is patient-level."""
+
+    columns: Columns
+    outcome: Floats
+    stages: tuple[StagePatients, ...]
+
+
+@dataclass(frozen=True)
+class State:
+    study: Study
+    settings: Settings
+    versions: dict[str, str]
+    variables: dict[str, Variable]
+    stages: tuple[StageResult, ...]
+    notices: tuple[Notice, ...]
+    convergence: Convergence | None
+    patients: Patients | None
+
+    def stage(self, number: int) -> StageResult:
+        if check_count("stage", number, 1) > len(self.stages):
+            raise InputError(f"stage must be from 1 to {len(self.stages)}; received {number}.")
+        return self.stages[number - 1]
+
+    def treatment(self, number: int) -> Variable:
+        return self.variables[self.study.stages[number - 1].treatment]
+
+    def has_same_arms(self, other: "State") -> bool:
+        ours, theirs = (
+            [set(one.treatment(s.number).levels or ()) for s in one.stages] for one in (self, other)
+        )
+        return ours == theirs
+
+    @property
+    def patient_data(self) -> Patients:
+        if self.patients is None:
+            raise InputError(
+                "This needs the patients, and the fit was saved with patient_data=False. "
+                "Use the full fit."
+            )
+        return self.patients
+
+    @property
+    def cohort(self) -> Cohort:
+        return Cohort(
+            self.study, self.variables, self.patient_data.columns, self.patient_data.outcome
+        )

@@ -1,0 +1,249 @@
+"""A fit in words and numbers: `str` for people, `to_dict` for programs."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from bdtr.cohort import StageFlow, Variable
+from bdtr.estimators.rules.wording import describe, threshold
+from bdtr.numerics.arrays import Floats
+from bdtr.results.state import StageResult, State
+from bdtr.runtime.errors import Notice
+
+NORMAL_95 = 1.959964
+_WIDTH = 100
+
+
+def rule_spread(stage: StageResult) -> Floats | None:
+    """The rules that express uncertainty: posterior draws, or bootstrap refits."""
+    if stage.bootstrap:
+        return stage.bootstrap.rules
+    return stage.rule.draws if len(stage.rule.draws) > 1 else None
+
+
+def value_spread(stage: StageResult) -> Floats | None:
+    if stage.bootstrap:
+        return stage.bootstrap.values
+    return stage.values if len(stage.values) > 1 else None
+
+
+def rule_text(state: State, stage: StageResult) -> str:
+    treatment = state.treatment(stage.number)
+    return describe(
+        stage.rule,
+        rule_spread(stage),
+        treatment,
+        stage.features,
+        state.variables,
+        stage.treated_share,
+    )
+
+
+def _entry(estimate: float, low: float = np.nan, high: float = np.nan) -> dict[str, float | None]:
+    """JSON has no NaN or infinity, so a limit that does not exist is None."""
+    numbers = {"estimate": estimate, "low": low, "high": high}
+    return {key: float(value) if np.isfinite(value) else None for key, value in numbers.items()}
+
+
+def _with_interval(estimate: float, spread: Floats | None) -> dict[str, float | None]:
+    return _entry(estimate, *(() if spread is None else np.quantile(spread, [0.025, 0.975])))
+
+
+def format_entry(entry: dict[str, Any]) -> str:
+    """An estimate with its interval, to the digits that the interval supports."""
+    if entry["low"] is None or entry["high"] is None or entry["low"] == entry["high"]:
+        digits = 4 + (abs(entry["estimate"]) >= 100)
+        return np.format_float_positional(entry["estimate"], digits, fractional=False, trim="-")
+    decimals = max(0, 2 - int(np.floor(np.log10(entry["high"] - entry["low"]) + 0.5)))
+    estimate, low, high = (f"{entry[key]:.{decimals}f}" for key in ("estimate", "low", "high"))
+    return f"{estimate} (95% interval {low} to {high})"
+
+
+class Summary:
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain, JSON-ready data."""
+        state = self.state
+        return {
+            "title": state.study.title,
+            "method": state.settings.method,
+            "seed": state.settings.seed,
+            "goal": state.study.goal,
+            "patients": state.stages[0].flow.entered,
+            "stages": [self._stage(stage) for stage in state.stages],
+            "sampler": asdict(state.convergence) if state.convergence else None,
+            **notice_dicts(state.notices),
+            "settings": asdict(state.settings),
+            "study": state.study.to_dict(),
+            "versions": dict(state.versions),
+        }
+
+    def _stage(self, stage: StageResult) -> dict[str, Any]:
+        state, spread = self.state, rule_spread(stage)
+        treatment = state.treatment(stage.number)
+        other, treated = treatment.levels or ()
+        labels, cut = stage.rule.basis.labels(state.variables), threshold(stage.rule, spread)
+        arms = stage.treatment_weights
+        return {
+            "stage": stage.number,
+            "treatment": {"column": treatment.name, "treated": treated, "other": other},
+            "flow": asdict(stage.flow) | {"analysed": stage.analysed},
+            "rule": rule_text(state, stage),
+            "coefficients": {
+                label: _with_interval(value, None if spread is None else spread[:, index])
+                for index, (label, value) in enumerate(
+                    zip(labels, stage.rule.coefficients, strict=True)
+                )
+            },
+            "threshold": cut
+            and {"variable": cut.variable} | _entry(cut.estimate, cut.low, cut.high),
+            "treated_share": stage.treated_share,
+            "confident_share": stage.confident_share,
+            "value": _with_interval(stage.values.mean(), value_spread(stage)),
+            "gamma": self._gamma(stage),
+            "treatment_weights": arms and {"treated": asdict(arms[0]), "other": asdict(arms[1])},
+            "response_weights": stage.response_weights and asdict(stage.response_weights),
+        }
+
+    def _gamma(self, stage: StageResult) -> dict[str, Any] | None:
+        if stage.gamma is None:
+            return None
+        terms, ee = self.state.study.stages[stage.number - 1].tilt, stage.gamma_ee
+        if ee is None:
+            return {"fixed": dict(zip(terms, stage.gamma[0].tolist(), strict=True))}
+        margins = NORMAL_95 * ee.standard_error
+        return {
+            "posterior": stage.missingness
+            and {
+                term: _with_interval(np.median(draws), draws)
+                for term, draws in zip(terms, stage.gamma.T, strict=True)
+            },
+            "ee": {
+                term: _entry(value, value - margin, value + margin)
+                | {"standard_error": float(margin / NORMAL_95)}
+                for term, value, margin in zip(terms, ee.estimate, margins, strict=True)
+            },
+            "first_stage_f": ee.strength,
+            "width_over_prior": stage.gamma_narrowing,
+            "overidentification_p": ee.j_p_value,
+        }
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines())
+
+    __repr__ = __str__
+
+    def _lines(self) -> Iterator[str]:
+        state, content = self.state, self.to_dict()
+        if state.study.title:
+            yield state.study.title
+        yield (
+            f"Method {content['method']}, seed {content['seed']}: {content['patients']} patients; "
+            f"the goal is to {content['goal']} the outcome."
+        )
+        for stage, entry in zip(state.stages, content["stages"], strict=True):
+            treatment = state.variables[entry["treatment"]["column"]]
+            yield from ("", stage_heading(stage.number, treatment))
+            yield from (labelled(label, text) for label, text in self._rows(stage, entry))
+        caveat = (
+            "less their estimated optimism"
+            if state.settings.is_bayesian
+            else "so they are optimistic"
+        )
+        yield ""
+        yield textwrap.fill(
+            f"Values come from the training data, {caveat}. `evaluate` gives the held-out value.",
+            _WIDTH,
+        )
+        if found := state.convergence:
+            rhat = "" if found.max_rhat is None else f"largest R-hat {found.max_rhat:.3f}, "
+            yield (
+                f"Sampler: {state.settings.chains} × {state.settings.draws} draws, "
+                f"{found.divergences} divergences, {rhat}smallest ESS {found.min_ess:.0f}."
+            )
+        yield from notice_lines(state.notices)
+
+    def _rows(self, stage: StageResult, entry: dict[str, Any]) -> Iterator[tuple[str, str]]:
+        yield "Rule", entry["rule"]
+        reach = f"{stage.treated_share:.0%} of patients get {entry['treatment']['treated']!r}"
+        if stage.confident_share is not None:
+            reach += f"; the choice is clear (agreement > 0.975) for {stage.confident_share:.0%}"
+        yield "", reach
+        who = f"among the {stage.analysed} patients complete at this stage"
+        if stage.analysed < stage.flow.complete:
+            who = f"among the {stage.analysed} patients complete at every stage"
+        yield "Value", f"{format_entry(entry['value'])}, {who}"
+        yield "Patients", flow_text(stage.flow)
+        gamma = entry["gamma"] or {}
+        for term, value in gamma.get("fixed", {}).items():
+            yield f"γ of {term}", f"fixed at {value:g}"
+        for term, estimate in gamma.get("ee", {}).items():
+            if gamma["posterior"]:
+                yield f"γ of {term}", f"posterior {format_entry(gamma['posterior'][term])}"
+            yield (
+                "" if gamma["posterior"] else f"γ of {term}",
+                f"EE estimate {format_entry(estimate)}",
+            )
+        if "ee" in gamma:
+            yield (
+                "Instruments",
+                (
+                    f"first-stage F {gamma['first_stage_f']:.0f}; γ's interval is "
+                    f"{gamma['width_over_prior']:.0%} as wide as its prior"
+                ),
+            )
+        if weights := stage.response_weights:
+            shape = "" if weights.pareto_k is None else f", Pareto k {weights.pareto_k:.2f}"
+            yield (
+                "Weights",
+                (
+                    f"missingness: effective size {weights.effective_size:.0f} of "
+                    f"{weights.count}{shape}"
+                ),
+            )
+        if arms := stage.treatment_weights:
+            sizes = " and ".join(f"{arm.effective_size:.0f} of {arm.count}" for arm in arms)
+            yield "" if stage.response_weights else "Weights", f"treatment: effective sizes {sizes}"
+
+
+def notice_dicts(notices: tuple[Notice, ...]) -> dict[str, list[dict[str, Any]]]:
+    found: dict[str, list[dict[str, Any]]] = {"warnings": [], "notes": []}
+    for entry in map(asdict, notices):
+        found["warnings" if entry.pop("is_warning") else "notes"].append(entry)
+    return found
+
+
+def stage_heading(number: int, treatment: Variable) -> str:
+    other, treated = treatment.levels or ()
+    return f"Stage {number}: treatment {treatment.name} (treated = {treated!r}, other = {other!r})"
+
+
+def labelled(label: str, text: str) -> str:
+    start = f"  {label:<12} "
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=start, subsequent_indent=" " * 15, break_on_hyphens=False
+    )
+
+
+def flow_text(flow: StageFlow) -> str:
+    text = (
+        f"{flow.entered} entered, {flow.complete} complete ({flow.treated} treated, "
+        f"{flow.other} other), {flow.respondents} respondents"
+    )
+    gaps = ", ".join(f"{name} {count}" for name, count in flow.missing_by_column.items())
+    return f"{text}; missing: {gaps}" if gaps else text
+
+
+def notice_lines(notices: tuple[Notice, ...]) -> Iterator[str]:
+    for heading, is_warning in (("Warnings", True), ("Notes", False)):
+        if chosen := [notice for notice in notices if notice.is_warning == is_warning]:
+            yield from ("", heading)
+            for notice in chosen:
+                yield textwrap.fill(
+                    str(notice), _WIDTH, initial_indent="  - ", subsequent_indent="    "
+                )

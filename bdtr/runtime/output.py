@@ -1,0 +1,116 @@
+"""Writing results so that a good file is never replaced by half of one."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bdtr.runtime.errors import BdtrError, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathName = str | os.PathLike[str]
+
+_FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@]")
+_NEGATIVE_NUMBER = re.compile(r"-(0|[1-9][0-9]*)(\.[0-9]+)?")
+
+
+@contextmanager
+def atomic_path(path: PathName) -> Iterator[Path]:
+    """Yield an empty file beside `path`, which takes its place only if the block succeeds."""
+    target = Path(os.path.realpath(path))  # write through a link, and keep the link
+    # Writers such as Matplotlib choose the format by the suffix.
+    temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.tmp{target.suffix}")
+    try:
+        _check_replaceable(Path(path))
+        temporary.touch(exist_ok=False)
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        if target.exists():  # patient data that was made private stays private
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: PathName, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """CSV without the index. Text that a spreadsheet would run gets a leading apostrophe."""
+    safe = frame.rename(columns=_as_inert)
+    has_return = any("\r" in str(name) for name in frame.columns)
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "iufbmM":
+            cells = frame.iloc[:, place].to_numpy(dtype=object, copy=True)
+            cells[:] = [_as_inert(cell) for cell in cells]
+            has_return |= any(isinstance(cell, str) and "\r" in cell for cell in cells)
+            safe.isetitem(place, cells)
+    # Some versions of Python leave a carriage return unquoted, where it would start a new row.
+    quoting = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
+    return safe.to_csv(index=False, lineterminator="\n", quoting=quoting)
+
+
+def write_csv(path: PathName, frame: pd.DataFrame) -> None:
+    write_text(path, csv_text(frame))
+
+
+def prepare_folder(folder: PathName, names: Iterable[str], *, force: bool) -> Path:
+    """Create the folder and prove, before any long work, that these files can be written."""
+    folder = Path(folder)
+    try:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
+        for name in names:
+            _check_replaceable(folder / name)
+            if (folder / name).exists() and not force:
+                raise InputError(
+                    f"{folder / name} already exists. Choose another place, or pass --force to "
+                    "replace it."
+                )
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    return folder
+
+
+def prepare_file(path: PathName, *, force: bool) -> Path:
+    """As `prepare_folder`, for one file."""
+    path = Path(path)
+    prepare_folder(path.parent, [path.name], force=force)
+    return path
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a folder or a device, not a file. Choose another name.")
+
+
+def _unwritable(path: PathName, error: OSError) -> BdtrError:
+    return InputError(
+        f"Cannot write to {path}: {error.strerror or error}. Check that the folder exists, may be "
+        "written to and has free space. No earlier file was changed."
+    )
+
+
+def _as_inert(cell: object) -> object:
+    if isinstance(cell, str) and _FORMULA_START.match(cell):
+        return cell if _NEGATIVE_NUMBER.fullmatch(cell) else f"'{cell}"
+    return cell

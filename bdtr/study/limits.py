@@ -1,0 +1,13 @@
+"""The largest input that bdtr accepts."""
+
+from bdtr.runtime.errors import InputError
+
+MAX_PATIENTS = 5_000_000
+MAX_STAGES = 10
+MAX_COVARIATES = 100  # over all stages
+MAX_LEVELS = 100  # of one categorical column
+
+
+def check_limit(count: int, limit: int, things: str, *, where: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"{where} has {count:,} {things}; the limit is {limit:,}. {remedy}")

@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import bdtr
+from bdtr.results.diagnostics.stage import pareto_k
+from bdtr.simulation import get_scenario
+
+
+def missing_outcome(log_odds, size=20_000, **stage):
+    """One stage whose outcome is missing, so the true y is what the model sees."""
+    rng = np.random.default_rng(0)
+    u, z = rng.uniform(-1, 1, (2, size))
+    y = 3 + 0.5 * u + z + rng.uniform(-1, 1, size)
+    chance = expit(log_odds(u, y))
+    data = pd.DataFrame({"u": u, "z": z, "a": rng.integers(2, size=size), "y": y})
+    data.loc[rng.random(size) < chance, "y"] = np.nan
+    spec = bdtr.Stage(covariates=["u", "z"], treatment="a", outcome="y", rule=[], **stage)
+    return data, bdtr.Study(stages=[spec]), 1 / (1 - chance)
+
+
+@pytest.mark.parametrize(
+    ("tilt", "gamma", "terms"),
+    [
+        (["y"], [0.8], lambda y: 0.8 * (y - 3)),
+        (["log(y)"], [2.0], lambda y: 2 * np.log(y / 3)),
+        (["y", "y^2"], [-1.8, 0.4], lambda y: -1.8 * y + 0.4 * y**2 + 1.6),
+    ],
+)
+def test_gamma_and_the_weights_are_recovered(quick_fit, tilt, gamma, terms):
+    data, study, weights = missing_outcome(
+        lambda u, y: -1.5 + np.sin(2 * u) + terms(y), tilt=tilt, instruments=["z"]
+    )
+    fit = quick_fit(data, study)
+    estimate, patients = fit.gamma_ee(), fit.state.patient_data.stages[0]
+    assert (np.abs(estimate.estimate - gamma) < 3 * estimate.standard_error).all()
+    assert (estimate.standard_error < 0.3 * np.abs(gamma)).all()
+    truth = weights[patients.rows[: len(patients.response_weight)]]
+    assert np.mean(np.abs(patients.response_weight / truth - 1)) < 0.04
+    assert fit.idata.posterior["value_1"].item() == pytest.approx(3, abs=0.03)
+
+
+def test_the_posterior_has_the_spread_of_the_ee_estimate(quick_fit):
+    data, study, _ = missing_outcome(lambda u, y: -3 + u + 0.7 * y, 3000, instruments=["z"])
+    fit = quick_fit(data, study, "bayes", draws=300)
+    gamma, estimate = fit.idata.posterior["gamma_1"].values, fit.gamma_ee()
+    assert gamma.mean() == pytest.approx(estimate.estimate[0], abs=0.5 * estimate.standard_error[0])
+    assert gamma.std() == pytest.approx(estimate.standard_error[0], rel=0.2)
+
+
+@pytest.mark.parametrize("method", ["ee-acfbl", "bayes"])
+def test_a_fixed_gamma_is_used_as_given(quick_fit, method):
+    values = {}
+    for gamma in (0.0, 1.5):
+        data, study, _ = missing_outcome(lambda u, y: -5 + 1.5 * y, 3000, gamma=gamma)
+        fit = quick_fit(data, study, method)
+        assert (fit.idata.posterior["gamma_1"] == gamma).all()
+        assert f"fixed at {gamma:g}" in str(fit.summary())
+        values[gamma] = fit.idata.posterior["value_1"].mean().item()
+    assert values[1.5] == pytest.approx(3, abs=0.06)
+    assert values[0.0] < 2.9
+
+
+def test_an_invalid_instrument_fails_the_over_identification_test(quick_fit):
+    data, study, _ = missing_outcome(lambda u, y: -3 + u + 0.7 * y, 5000, instruments=["z", "u"])
+    assert "instruments_disagree" in {notice.code for notice in quick_fit(data, study).notices}
+
+
+def test_a_stage_with_nothing_missing_skips_the_model(quick_fit):
+    scenario = get_scenario("monitoring")
+    fit = quick_fit(scenario.simulate(200, seed=0, complete=True), scenario.study, "bayes")
+    assert "gamma_1" not in fit.idata.posterior
+    assert "sample_stats_missingness_1" not in fit.idata.children
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.9])
+def test_pareto_k_matches_arviz(shape):
+    from arviz_stats.base import array_stats
+
+    weight = np.random.default_rng(0).uniform(size=2000) ** -shape
+    # ArviZ takes the negative of the log weights.
+    assert pareto_k(weight) == pytest.approx(
+        float(array_stats.psislw(-np.log(weight))[1]), abs=0.02
+    )

@@ -1,0 +1,174 @@
+import html
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bdtr
+from bdtr import InputError, Stage, Study, plots
+from bdtr.simulation import get_scenario
+from bdtr.study.methods import METHODS
+
+STUDY = get_scenario("demo").study
+SAMPLER = {"chains": 2, "draws": 50, "tune": 50}
+
+
+@pytest.fixture(scope="module")
+def data():
+    table = bdtr.simulate("demo", 300, seed=1)
+    return table.assign(
+        patient=[f"MRN-{row}" for row in range(300)],
+        site=np.resize(["north", "south", "east"], 300),
+    )
+
+
+@pytest.fixture(scope="module")
+def bayes(data):
+    return fitted(data, method="bayes", **SAMPLER)
+
+
+@pytest.fixture
+def report(tmp_path):
+    def written(fit, **options):
+        fit.report(tmp_path / "report.html", **options)
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+        assert not re.findall('class="failed">(.*)', page)
+        assert not re.search(r"\b(nan|None)\b", words(page))
+        return page
+
+    return written
+
+
+def fitted(data, study=STUDY, method="ee-acfbl", **options):
+    return bdtr.fit(data, study, method=method, seed=1, progress=False, **options)
+
+
+def words(page):
+    return " ".join(html.unescape(re.sub(r"(?s)<style>.*</style>|<[^>]*>", "", page)).split())
+
+
+def drawn(page):
+    return re.findall(r'data-plot="(\w+)"', page)
+
+
+def test_a_bayesian_report_is_complete(bayes, report):
+    page = report(bayes)
+    assert re.findall(r'<section id="([\w-]+)"', page) == [
+        *("regime", "warnings", "flow", "value", "stage-1", "stage-2"),
+        *("comparison", "diagnostics", "assumptions", "settings"),
+    ]
+    assert set(drawn(page)) == set(plots.__all__) - {"sensitivity"}
+    assert drawn(page).count("trace") == 3
+    assert f"<h1>{STUDY.title}</h1>" in page
+    text = words(page)
+    for stage in bayes.summary().to_dict()["stages"]:
+        assert stage["rule"][1:] in text
+    assert bayes.notices
+    for notice in bayes.notices:
+        assert notice.message in text
+        assert notice.advice.replace("`", "") in text
+    assert "The bayes value has its estimated optimism subtracted" in text
+    assert "The ee-acfbl value is optimistic" in text
+    assert "MRN-" not in page
+
+
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "bayes"])
+def test_every_point_method(data, report, method):
+    page = report(fitted(data, method=method))
+    assert {"rule", "coefficients", "value"} <= set(drawn(page))
+    assert 'id="comparison"' not in page
+    assert ("complete cases only" in words(page)) == method.startswith("cc-")
+
+
+def test_a_bootstrap_fit_against_a_chosen_comparison(data, report):
+    fit = fitted(data, method="ee-ql", bootstrap=20, workers=1)
+    text = words(report(fit, compare_with=fitted(data, method="cc-ql")))
+    assert "come from a bootstrap" in text
+    assert "The cc-ql value is optimistic" in text
+
+
+def test_a_fit_without_patients(bayes, data, report, tmp_path):
+    bayes.save(tmp_path / "fit.nc", patient_data=False)
+    page = report(bdtr.load(tmp_path / "fit.nc"), compare_with=fitted(data))
+    assert "saved without patient data" in words(page)
+    assert 'id="comparison"' in page
+    expected = {"value", "rule", "coefficients", "gamma", "trace", "rank", "ess", "energy"}
+    assert set(drawn(page)) == expected
+
+
+def test_one_chain_a_fixed_gamma_a_binary_outcome_and_no_rule_variable(data, report):
+    study = STUDY.with_stage(1, instruments=[], gamma=0, rule=[])
+    table = data.assign(health_score=(data.health_score > 50).astype(int))
+    page = report(fitted(table, study, "bayes", **SAMPLER | {"chains": 1}))
+    assert "γ of y is fixed at 0" in words(page)
+    assert not {"gamma", "rank"} & set(drawn(page))
+    assert drawn(page).count("rule") == 1
+
+
+WITH_SITE = STUDY.with_stage(1, covariates=["age", "baseline_egfr", "site"])
+STUDIES = {
+    "categorical": WITH_SITE.with_stage(1, rule=["site"]).with_stage(
+        2, rule=["site", "first_line"]
+    ),
+    "spline": WITH_SITE.with_stage(1, rule=["age", "site"], rule_class="spline").with_stage(
+        2, rule=None, rule_class="spline"
+    ),
+    "two tilt terms": STUDY.with_stage(1, tilt=["y", "y^2"]),
+    "one stage, nothing missing": Study(
+        stages=[Stage(covariates=["age"], treatment="first_line", outcome="health_score")]
+    ),
+    "no covariate": Study(stages=[Stage(treatment="first_line", outcome="health_score")]),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_other_studies(data, report, name):
+    fit = fitted(data, STUDIES[name])
+    assert "the same choice for 100.0%" in words(report(fit, compare_with=fit))
+
+
+def test_a_missing_final_outcome(data, report):
+    table = data.assign(health_score=data.health_score.mask(data.index % 7 == 0))
+    page = report(fitted(table, STUDY.with_stage(2, instruments=["systolic_bp"])))
+    assert drawn(page).count("gamma") == 2
+
+
+def test_a_long_table(data, report):
+    first = data[["patient", "age", "baseline_egfr"]].assign(visit=1, arm=data.first_line)
+    second = data[["patient", "followup_egfr", "systolic_bp", "health_score"]]
+    table = pd.concat([first, second.assign(visit=2, arm=data.second_line)])
+    stages = [
+        replace(STUDY.stages[0], treatment="arm_1", instruments=["baseline_egfr"]),
+        Stage(covariates=["followup_egfr_2"], treatment="arm_2", outcome="health_score_2"),
+    ]
+    fit = fitted(table, Study(id="patient", stage_column="visit", stages=stages))
+    page = report(fit, compare_with=fit)
+    assert "Stage 1: the same choice for 100.0% of 300 patients" in words(page)
+    assert "MRN-" not in page
+
+
+def test_a_failed_figure_is_shown_and_the_rest_is_kept(data, tmp_path, monkeypatch):
+    def broken(*args, **options):
+        raise RuntimeError("no <ink>")
+
+    monkeypatch.setattr(plots, "gamma", broken)
+    fitted(data).report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "RuntimeError: no &lt;ink&gt;" in page
+    assert page.count("<img") == len(drawn(page)) - 1
+
+
+def test_a_bad_comparison_leaves_an_earlier_report_alone(bayes, data, tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("earlier")
+    with pytest.raises(InputError, match="same stages"):
+        bayes.report(path, compare_with=fitted(data, STUDIES["no covariate"]))
+    assert path.read_text() == "earlier"
+
+
+def test_the_size_does_not_grow_with_the_cohort(data, report):
+    small = len(report(fitted(data, method="ee-ql")))
+    large = len(report(fitted(bdtr.simulate("demo", 20_000, seed=1), method="ee-ql")))
+    assert large < 1.5 * small < 1e6
