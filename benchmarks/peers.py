@@ -52,7 +52,7 @@ def against_gss():
         return "| Spline fit | gss is not installed | | | |"
     stage, outcome, fit = problem(2000)
     ours, regression = timed(fit, 5)
-    table = pd.DataFrame(stage.columns).assign(y=outcome, a=np.where(stage.treatment > 0, "t", "c"))
+    table = pd.DataFrame(stage.columns).assign(y=outcome, a=np.where(stage.arm, "t", "c"))
     printed = subprocess.check_output(["Rscript", "-e", GSS], input=table.to_csv().encode())
     seconds, *fitted = map(float, printed.split())
     gap = outcome - regression.residual * regression.unit * stage.scale.unit - fitted
@@ -75,7 +75,7 @@ def against_pymc():
         for part in (np.outer(unit, unit), smooth_kernel(unit[:, None], unit)):
             part = centring @ part @ centring
             kernels.append(part / np.diag(part).mean())
-    fixed = FIXED_SCALE**2 * (1 + np.outer(stage.treatment, stage.treatment))
+    fixed = FIXED_SCALE**2 * (1 + stage.codes @ stage.codes.T)
     with pm.Model() as model:
         log_scale = pm.MvNormal(
             "log_scale", evidence.prior_mean, tau=evidence.prior_root.T @ evidence.prior_root

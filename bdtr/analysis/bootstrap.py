@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from bdtr.cohort import Cohort
-from bdtr.estimators.formulas import standardised
-from bdtr.estimators.rules.rule import Rule, normalised_rule
-from bdtr.numerics.arrays import Floats, spread_rows
+from bdtr.estimators.rules.rule import Rule
+from bdtr.numerics.arrays import spread_rows
 from bdtr.numerics.draws import Draws
 from bdtr.results.fitting import fit_cohort
 from bdtr.results.state import Bootstrap, StageResult, State
@@ -56,12 +55,7 @@ def _refit(cohort: Cohort, settings: Settings, index: int) -> Refit | None:
 
 
 def _collect(stage: StageResult, refits: list[Refit], cohort: Cohort) -> Bootstrap:
-    """A resample has its own knots and levels, so its score is projected on the fit's basis."""
     complete = np.flatnonzero(cohort.complete(stage.number))
     sample = cohort.take(complete[spread_rows(len(complete), 20_000)])
-    design = stage.rule.basis.evaluate(sample.columns, sample.size)
-    unit, back = standardised(design)
-    projector: Floats = back.T @ np.linalg.pinv(unit)
     rules, values = zip(*(refit[stage.number - 1] for refit in refits), strict=True)
-    draws = np.array([projector @ rule.score(sample.columns, sample.size) for rule in rules])
-    return Bootstrap(normalised_rule(stage.rule.basis, design, draws).draws, np.array(values))
+    return Bootstrap(stage.rule.gather(rules, sample.columns, sample.size), np.array(values))

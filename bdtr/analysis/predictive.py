@@ -34,15 +34,15 @@ def predictive(state: State) -> xr.DataTree:
     ):
         raise InputError(f"A predictive check needs a bayes fit; this is {state.settings.method}.")
     stage, basis = stage_data(cohort)[-1], QBasis(model.main, model.effect)
-    seen = stage.respondents
-    design, outcome = basis.design(stage)[:seen], cohort.outcome[stage.rows[:seen]]
-    known = stage.banked[:seen] * stage.scale.unit
+    seen = stage.seen
+    design, outcome = basis.design(stage)[seen], cohort.outcome[stage.rows[seen]]
+    known = stage.banked[seen] * stage.scale.unit
     known += np.mean(outcome - known)
     weight = likelihood_weights(response_weight)
     matrix, cross = gram(design, weight), (weight * (outcome - known)) @ design
 
     generator = Draws(1, state.settings.seed).generator("predictive", stage.number)
-    log_scales, term = scales.trace.values, basis.term_index()
+    log_scales, term = scales.trace.values, basis.term_index(stage.arm_count)
     noise = np.exp(log_scales[:, -1:]) * scales.unit
     coefficients = np.empty((len(log_scales), len(cross)))
     for draw, log_scale in enumerate(log_scales):
@@ -50,7 +50,7 @@ def predictive(state: State) -> xr.DataTree:
         spread = solve_triangular(root.T, generator.normal(size=len(cross)))
         coefficients[draw] = cho_solve((root, True), cross) + noise[draw] * spread
 
-    rows = spread_rows(seen, _MAX_PATIENTS)
+    rows = spread_rows(len(outcome), _MAX_PATIENTS)
     mean = coefficients @ design[rows].T + known[rows]
     log_likelihood = -(((outcome[rows] - mean) / noise) ** 2) / 2 - np.log(
         noise * np.sqrt(2 * np.pi)

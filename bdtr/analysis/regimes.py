@@ -1,4 +1,4 @@
-"""Regimes from fits or from the user, turned into a choice of ±1 for each stage's patients."""
+"""Regimes from fits or from the user, turned into an arm for each stage's patients."""
 
 import operator
 import re
@@ -11,6 +11,7 @@ import pandas as pd
 
 from bdtr.cohort import Cohort, Label, Variable, decode
 from bdtr.cohort.stages import StageData
+from bdtr.numerics.arms import NO_ARM
 from bdtr.numerics.arrays import Floats, Mask
 from bdtr.numerics.kernels.features import Categorical
 from bdtr.results.fitted import Fitted
@@ -30,14 +31,14 @@ _CONDITION = re.compile(rf"(.+?)({'|'.join(_COMPARISONS)})(.+)")
 
 
 def fitted_choices(fit: Fitted, stages: Sequence[StageData]) -> list[Floats]:
-    """Of a fit to the same cohort's codes. NaN where the rule meets a level that it never saw."""
+    """Of a fit to the same cohort's codes. NO_ARM where the rule meets a new level."""
     choices = []
     for stage, result in zip(stages, fit.state.stages, strict=True):
-        score = result.rule.score(stage.columns, stage.size)
-        for name in result.rule.basis.variables:
+        arm = result.rule.decide(stage.columns, stage.size, stage.allowed)
+        for name in result.rule.variables:
             if isinstance(feature := result.features[name], Categorical):
-                score[~feature.seen(stage.columns[name])] = np.nan
-        choices.append(np.where(score == 0, 1.0, np.sign(score)))
+                arm[~feature.seen(stage.columns[name])] = NO_ARM
+        choices.append(arm)
     return choices
 
 
@@ -65,7 +66,7 @@ def given_choices(
         history = decode(cohort.take(stage.rows))[list(cohort.study.history(stage.number))]
         treatment = cohort.variables[stage.spec.treatment]
         choices.append(_stage_choices(rule, history, treatment, stage.number))
-        if undecided := int(np.isnan(choices[-1]).sum()):
+        if undecided := int((choices[-1] == NO_ARM).sum()):
             message = f"The rule gave no treatment for {undecided} patients; they keep their own."
             notices.append(Notice("undecided", message, stage=stage.number))
     return choices
@@ -82,7 +83,7 @@ def _stage_choices(
                 f"Stage {number}: the rule gave {len(labels)} labels for {len(history)} patients."
             )
     elif _arm(rule, levels) is None and isinstance(rule, str) and _CONDITION.match(rule):
-        return np.where(_holds(rule, history, number), 1.0, -1.0)
+        return _holds(rule, history, number).astype(int)
     else:
         labels = pd.Series([rule] * len(history), dtype=object)
     arms = {label: _arm(label, levels) for label in labels.dropna().unique()}
@@ -91,11 +92,11 @@ def _stage_choices(
             f"Stage {number}: the rule gave {unknown[0]!r}, and {treatment.name} is one of "
             f"{list(levels)}. Give one of those, or a condition such as 'age > 60'."
         )
-    return labels.map(arms).to_numpy(dtype=float, na_value=np.nan)
+    return labels.map(arms).to_numpy(dtype=float, na_value=NO_ARM).astype(int)
 
 
-def _arm(label: object, levels: tuple[Label, ...]) -> float | None:
-    for arm, level in zip((-1.0, 1.0), levels, strict=True):
+def _arm(label: object, levels: tuple[Label, ...]) -> int | None:
+    for arm, level in enumerate(levels):
         if label == level or str(label) == str(level):
             return arm
     return None

@@ -7,7 +7,7 @@ patients complete at stage 1.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -17,12 +17,13 @@ from bdtr.cohort import Cohort, check_fittable
 from bdtr.estimators.missingness.quasi import linearise
 from bdtr.estimators.qfunction.regression import likelihood_weights
 from bdtr.induction.loop import Step, backward_induction
-from bdtr.induction.parts import Method
-from bdtr.numerics.arrays import Floats, Mask, gram
+from bdtr.induction.parts import Parts
+from bdtr.numerics.arms import NO_ARM, arm_codes, at_arm
+from bdtr.numerics.arrays import Floats, Indices, Mask, gram
 from bdtr.results.fitted import Fitted
 from bdtr.results.summary import NORMAL_95, format_entry
 from bdtr.runtime.errors import Notice
-from bdtr.runtime.progress import QUIET
+from bdtr.study.methods import POINT_TWIN
 from bdtr.study.settings import Settings
 
 _MAX_STAGES_FOR_ALL_SEQUENCES = 4
@@ -51,7 +52,7 @@ class Estimate:
 class Valuation:
     """A value in the user's units, with an error close to the sum of `influence`.
 
-    That has one entry for each patient of S_1, then one for each prior of the missingness models.
+    That has one entry for each patient, then one for each prior of the missingness models.
     """
 
     value: float
@@ -74,99 +75,97 @@ class Valuer:
 
     def __init__(self, cohort: Cohort, settings: Settings) -> None:
         self.notices: list[Notice] = check_fittable(cohort, models_missingness=True)
-        reference = Settings(method="ee-acfbl", seed=settings.seed, priors=settings.priors)
+        reference = Settings(method=POINT_TWIN, seed=settings.seed, priors=settings.priors)
         with threadpool_limits(1):
-            self.steps = list(backward_induction(cohort, Method(reference, QUIET)))[::-1]
+            self.steps = list(backward_induction(cohort, Parts(reference)))[::-1]
             self._linearised = [
-                linearise(step.response.equation, step.outcome.centre)
-                if step.response.equation
-                else None
+                linearise(step.response.equation, step.outcome.centre) if step.response else None
                 for step in self.steps
             ]
-        self._outcome = cohort.outcome[self.steps[0].stage.rows]
+        self._outcome = cohort.outcome
 
-    def value(self, choices: Sequence[Floats], among: Mask | None = None) -> Valuation:
-        """`choices`: ±1 for each stage's patients, or NaN to leave a patient to observed care.
+    def value(self, choices: Sequence[Indices], among: Mask | None = None) -> Valuation:
+        """`choices`: an arm for each stage's patients, or NO_ARM to leave one to observed care.
 
-        Only the outcomes of the patients `among` S_1 are used.
+        Only the outcomes of the cohort's patients `among` are used.
         """
-        first = self.steps[0].stage
-        among = np.ones(first.size, dtype=bool) if among is None else among
+        among = np.ones(len(self._outcome), dtype=bool) if among is None else among
         stages = [_RegimeStage(*pair, among) for pair in zip(self.steps, choices, strict=True)]
-        weights = [among / among.sum()]
+        weights = [self._population(among)]
         for stage in stages:
             weights.append(stage.carry_forward(weights[-1]))
 
-        target = self.steps[-1].outcome.centre
-        terms, priors = np.zeros(first.size), []
-        influence = np.zeros(first.size)
+        scale = self.steps[0].stage.scale
+        target = np.nan_to_num(scale.inner(self._outcome))
+        correction, influence, priors = 0.0, np.zeros(len(target)), []
         for stage, weight, model in zip(
             stages[::-1], weights[::-1], self._linearised[::-1], strict=False
         ):
-            target, residual, leverage = stage.regress(target)
-            seen = len(residual)
-            terms[:seen] += weight * residual
-            influence[:seen] += weight * residual / np.sqrt(1 - leverage)
+            target[stage.rows], residual, leverage = stage.regress(target[stage.respondents])
+            terms = weight[stage.respondents] * residual
+            correction += terms.sum()
+            influence[stage.respondents] += terms / np.sqrt(1 - leverage)
             if model:
-                from_patients, from_priors = model.influence(weight * residual)
-                influence[: len(from_patients)] += from_patients
+                from_patients, from_priors = model.influence(terms)
+                influence[stage.rows] += from_patients
                 priors.append(from_priors)
-        value = weights[0] @ target + terms.sum()
+        value = weights[0] @ target + correction
         influence += weights[0] * (target - value)
-        scale = first.scale
         return Valuation(
             float(scale.user(value)), scale.unit * np.concatenate([influence, *priors])
         )
 
     def observed_care(self, among: Mask | None = None) -> Valuation:
         """The plain mean outcome; through the missingness models if anyone lacks one."""
-        modelled = self.value([np.full(step.stage.size, np.nan) for step in self.steps], among)
-        if np.isnan(self._outcome).any():
+        modelled = self.value([np.full(step.stage.size, NO_ARM) for step in self.steps], among)
+        if np.isnan(self._outcome[self.steps[0].stage.rows]).any():
             return modelled
-        share = np.ones(len(self._outcome)) if among is None else among
-        share = share / share.sum()
-        mean = float(share @ self._outcome)
+        share, outcome = self._population(among), np.nan_to_num(self._outcome)
         influence = np.zeros(len(modelled.influence))
-        influence[: len(share)] = share * (self._outcome - mean)
-        return replace(modelled, value=mean, influence=influence)
+        influence[: len(share)] = share * (outcome - share @ outcome)
+        return Valuation(float(share @ outcome), influence)
+
+    def _population(self, among: Mask | None) -> Floats:
+        """Over the cohort: the shares of the patients of S_1 that a value refers to."""
+        first, share = self.steps[0].stage, np.zeros(len(self._outcome))
+        share[first.rows] = first.sampling * (1 if among is None else among[first.rows])
+        return share / share.sum()
 
 
 class _RegimeStage:
     """One stage of one regime: a ridge regression that serves both passes."""
 
-    def __init__(self, step: Step, choice: Floats, among: Mask) -> None:
+    def __init__(self, step: Step, choice: Indices, among: Mask) -> None:
         stage, q = step.stage, step.q
-        self._step, self._seen = step, q.design[: stage.respondents]
-        is_free = np.isnan(choice)
-        # Multiplying c's columns by this moves them from the received arm to the chosen one.
-        self._switch = np.where(is_free, 1.0, choice * stage.treatment)
-        self._follows = np.where(is_free, 1.0, (self._switch > 0) * step.treatment_weight)
-        self._weight = likelihood_weights(step.response.regression_weight)
-        self._weight *= among[: stage.respondents]
+        self.rows, self.respondents = stage.rows, stage.rows[stage.seen]
+        self._step, self._seen = step, q.design[stage.seen]
+        self._choice = np.where(choice == NO_ARM, stage.arm, choice)
+        self._follows = np.where(choice == NO_ARM, 1, (choice == stage.arm) * step.treatment_weight)
+        self._weight = likelihood_weights(step.weights.regression()) * among[self.respondents]
         self._inverse = np.linalg.inv(gram(self._seen, self._weight) + np.diag(q.penalty))
 
-    def carry_forward(self, weight: Floats) -> Floats:
-        """Respondents' weights that stand for `weight` on all, had all followed the regime."""
-        step, split = self._step, self._step.q.main_width
-        carried = (weight * self._follows)[: len(self._seen)] * step.response.weight.centre
-        design = step.q.design
-        wanted = np.append(weight @ design[:, :split], (weight * self._switch) @ design[:, split:])
-        return carried + self._weight * (
-            self._seen @ (self._inverse @ (wanted - carried @ self._seen))
-        )
+    def carry_forward(self, weights: Floats) -> Floats:
+        """The cohort's weights once the regime's followers who responded stand for the stage."""
+        q, weight, weights = self._step.q, weights[self.rows], weights.copy()
+        carried = (weight * self._follows)[q.stage.seen] * self._step.weights.inverse.centre
+        codes = arm_codes(q.stage.arm_count)[self._choice].T
+        wanted = np.append(weight @ q.design[:, : q.main_width], (weight * codes) @ q.effect_design)
+        carried += self._weight * (self._seen @ (self._inverse @ (wanted - carried @ self._seen)))
+        weights[self.rows] = q.stage.padded(carried)
+        return weights
 
     def regress(self, target: Floats) -> tuple[Floats, Floats, Floats]:
         """Q at the regime's choice for all; the respondents' residuals and leverages."""
-        q, seen = self._step.q, len(self._seen)
-        remainder = target - q.stage.banked[:seen]
+        q, stage = self._step.q, self._step.stage
+        remainder = target - stage.banked[stage.seen]
         level = np.average(remainder, weights=self._weight)
-        fitted, contrast = q.predict(
+        fitted, gains = q.predict(
             self._inverse @ ((self._weight * (remainder - level)) @ self._seen)
         )
         fitted += level
         leverage = self._weight * np.einsum("ij,ij->i", self._seen @ self._inverse, self._seen)
-        chosen = fitted + (self._switch - 1) * q.stage.treatment * contrast / 2
-        return chosen, target - fitted[:seen], np.minimum(leverage, 0.9)
+        chosen = fitted + at_arm(gains, self._choice) - at_arm(gains, stage.arm)
+        return chosen, target - fitted[stage.seen], np.minimum(leverage, 0.9)
 
 
 def reference_values(fit: Fitted) -> dict[str, Estimate]:
@@ -181,7 +180,7 @@ def reference_values(fit: Fitted) -> dict[str, Estimate]:
     for codes in sequences:
         pairs = list(zip(stages, codes, strict=True))
         labels = [(cohort.variables[s.spec.treatment].levels or ())[code] for s, code in pairs]
-        choices = [np.full(stage.size, 2.0 * code - 1) for stage, code in pairs]
+        choices = [np.full(stage.size, code) for stage, code in pairs]
         values["always " * (len(stages) == 1) + " then ".join(map(str, labels))] = valuer.value(
             choices
         ).estimate

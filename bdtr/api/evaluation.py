@@ -13,6 +13,7 @@ from bdtr.analysis.regimes import GivenRule, fitted_choices, given_choices
 from bdtr.analysis.valuation import Estimate, Valuation, Valuer
 from bdtr.api.fit import Fit
 from bdtr.cohort import Cohort, build_cohort
+from bdtr.cohort.stages import StageData
 from bdtr.numerics.arrays import Indices, Mask
 from bdtr.numerics.draws import Draws
 from bdtr.results.diagnostics.notices import stage_notices
@@ -117,10 +118,12 @@ def evaluate(
         ]
     else:
         subject = f"{settings.method} on held-out patients ({splits} splits)"
-        masks = list(_training_masks(valuer, splits, float(train_share), settings.seed))
+        masks = list(
+            _training_masks(cohort.size, stages, splits, float(train_share), settings.seed)
+        )
         regimes = run_in_order(
             partial(_learn, cohort, settings),
-            [stages[0].rows[mask] for mask in masks],
+            [np.flatnonzero(mask) for mask in masks],
             workers=workers,
             scheduler=scheduler,
             progress=progress,
@@ -149,15 +152,18 @@ def evaluate(
     )
 
 
-def _training_masks(valuer: Valuer, splits: int, share: float, seed: int) -> Iterator[Mask]:
-    """Over S_1. Every second split mirrors the one before, so all are held out evenly."""
-    size, last = valuer.steps[0].stage.size, valuer.steps[-1].stage.respondents
+def _training_masks(
+    size: int, stages: list[StageData], splits: int, share: float, seed: int
+) -> Iterator[Mask]:
+    """Over the cohort. Every second split mirrors the one before, so all are held out evenly."""
+    rows, last = stages[0].rows, stages[-1].rows[stages[-1].seen]
     for split in range(splits):
-        rank = Draws(1, seed).generator("split", split // 2).permutation(size)
-        mask = (size - 1 - rank if split % 2 else rank) < round(share * size)
-        if (~mask[:last]).sum() < _MIN_HELD_OUT:
+        rank = Draws(1, seed).generator("split", split // 2).permutation(len(rows))
+        mask = np.zeros(size, dtype=bool)
+        mask[rows] = (len(rows) - 1 - rank if split % 2 else rank) < round(share * len(rows))
+        if (held_out := (~mask[last]).sum()) < _MIN_HELD_OUT:
             raise InputError(
-                f"A held-out part has only {(~mask[:last]).sum()} complete patients, and "
+                f"A held-out part has only {held_out} complete patients, and "
                 f"{_MIN_HELD_OUT} are needed. Lower train_share, or use a larger cohort."
             )
         yield mask

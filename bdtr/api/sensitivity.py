@@ -127,7 +127,7 @@ def _subsets(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
 
 def _choices(fit: Fit, cohort: Cohort, number: int) -> Floats:
     patients = cohort.take(cohort.complete(number))
-    return fit.state.stage(number).rule.score(patients.columns, patients.size) >= 0
+    return fit.state.stage(number).rule.decide(patients.columns, patients.size)
 
 
 def _refit(

@@ -14,10 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from bdtr.cohort import build_cohort
     from bdtr.cohort.stages import stage_data
-    from bdtr.induction.parts import Method
+    from bdtr.induction.parts import Parts
     from bdtr.results.fitting import prepare
     from bdtr.results.summary import flow_text, labelled, notice_lines, stage_heading
-    from bdtr.runtime.progress import QUIET
     from bdtr.study.settings import Settings
 
     cohort = build_cohort(*arguments.read_inputs(args))
@@ -31,5 +30,5 @@ def run(args: argparse.Namespace) -> None:
             print(labelled("Covariate", f"{name}: {kind}"))
     settings = Settings(method=args.method, seed=0)
     analysed, notices = prepare(cohort, settings)
-    Method(settings, QUIET).check(stage_data(analysed))
+    Parts(settings).check(stage_data(analysed))
     print(*notice_lines(tuple(notices)), f"\nReady to fit with {args.method}.", sep="\n")

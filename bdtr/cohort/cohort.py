@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bdtr.numerics.arrays import Columns, Floats, Indices, Mask
+from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, take_rows
 from bdtr.runtime.errors import Notice
 from bdtr.study import Label, Study
 
@@ -72,8 +72,7 @@ class Cohort:
 
     def take(self, rows: Indices | Mask) -> "Cohort":
         """The same variables on some rows, which may repeat."""
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        return replace(self, columns=columns, outcome=self.outcome[rows])
+        return replace(self, columns=take_rows(self.columns, rows), outcome=self.outcome[rows])
 
     def flow(self) -> list[StageFlow]:
         return [self._stage_flow(number) for number in range(1, len(self.study.stages) + 1)]

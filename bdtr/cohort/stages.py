@@ -1,11 +1,13 @@
 """One stage's patients as plain arrays: what every part of a method works on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bdtr.cohort import Cohort
-from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, snap
+from bdtr.numerics.arms import arm_codes
+from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, indexer, snap
 from bdtr.numerics.kernels.features import Feature, learn_feature
 from bdtr.study import Stage, Study
 
@@ -44,17 +46,27 @@ def banked_outcome(study: Study, number: int, columns: Columns, rows: int) -> Fl
 
 @dataclass(frozen=True)
 class StageData:
-    """The patients of S_t. Respondents (R = 1) come first, so `[:respondents]` selects them."""
+    """The patients of S_t. Every array but `respondents` has one entry for each of them."""
 
     study: Study
     number: int
     # Positions in the cohort.
     rows: Indices
-    respondents: int
+    # Positions here, ascending, of the patients who have a pseudo-outcome (R = 1).
+    respondents: Indices
+    # The stage whose Q-function gives that pseudo-outcome; 0 where it is the final outcome.
+    next_decision: Indices
+    # The final outcome on the inner scale; NaN where it is missing.
+    outcome: Floats
     columns: Columns
     features: dict[str, Feature]
-    # +1 for the treated arm, −1 for the other.
-    treatment: Floats
+    arm: Indices
+    arm_count: int
+    # (arms, patients); None where anyone may have any arm.
+    allowed: Mask | None
+    # Sampling weights with a mean of one, and the independent unit that each patient is or is in.
+    sampling: Floats
+    units: Indices
     # `banked_outcome` on the inner scale, less `banked_centre` (user's units).
     banked: Floats
     banked_centre: float
@@ -68,59 +80,79 @@ class StageData:
     def size(self) -> int:
         return len(self.rows)
 
-    @property
+    @cached_property
+    def seen(self) -> Indices | slice:
+        """Selects the respondents."""
+        return indexer(self.respondents)
+
+    @cached_property
     def responded(self) -> Mask:
-        return np.arange(self.size) < self.respondents
+        return self.padded(np.ones(len(self.respondents))) > 0
+
+    @property
+    def codes(self) -> Floats:
+        """(patients, arms − 1) `arm_codes` of the arms received."""
+        return arm_codes(self.arm_count)[self.arm]
 
     def varying(self, names: tuple[str, ...] | None = None) -> list[Feature]:
         """The features of `names` (default: the history) that are not constant, in name order."""
         names = self.study.history(self.number) if names is None else names
         return [self.features[name] for name in sorted(names) if self.features[name].varies]
 
+    @property
+    def rule_features(self) -> list[Feature]:
+        names = self.study.rule_variables(self.number)
+        return [self.features[name] for name in names if self.features[name].varies]
+
     def padded(self, values: Floats) -> Floats:
         """Respondents' values along the last axis, with zeros for everyone else."""
         full = np.zeros((*values.shape[:-1], self.size))
-        full[..., : self.respondents] = values
+        full[..., self.seen] = values
         return full
 
 
 def stage_data(cohort: Cohort) -> list[StageData]:
-    """Every stage of a cohort. Stage t's respondents are stage t+1's patients, in order."""
-    study, scale = cohort.study, outcome_scale(cohort)
-    numbers = range(1, len(study.stages) + 1)
+    """Every stage of a cohort, with the patients in one order throughout."""
+    scale = outcome_scale(cohort)
     order = _canonical_order(cohort, scale)
-    stages = []
-    for number in numbers:
-        rows = order[: int(cohort.complete(number).sum())]
-        treatment = study.stages[number - 1].treatment
-        columns = {name: cohort.columns[name][rows] for name in (*study.history(number), treatment)}
-        banked = banked_outcome(study, number, columns, len(rows))
-        stages.append(
-            StageData(
-                study=study,
-                number=number,
-                rows=rows,
-                respondents=int(cohort.responded(number).sum()),
-                columns=columns,
-                features={
-                    name: learn_feature(
-                        name, values, categorical=cohort.variables[name].levels is not None
-                    )
-                    for name, values in columns.items()
-                },
-                treatment=2 * columns[treatment] - 1,
-                banked=snap((banked - banked.mean()) / scale.unit),
-                banked_centre=float(banked.mean()),
-                scale=scale,
-            )
-        )
-    return stages
+    return [
+        _one_stage(cohort, number, order, scale)
+        for number in range(1, len(cohort.study.stages) + 1)
+    ]
+
+
+def _one_stage(cohort: Cohort, number: int, order: Indices, scale: OutcomeScale) -> StageData:
+    study, places = cohort.study, np.flatnonzero(cohort.complete(number)[order])
+    rows, treatment = order[places], study.stages[number - 1].treatment
+    columns = {name: cohort.columns[name][rows] for name in (*study.history(number), treatment)}
+    banked = banked_outcome(study, number, columns, len(rows))
+    return StageData(
+        study=study,
+        number=number,
+        rows=rows,
+        respondents=np.flatnonzero(cohort.responded(number)[rows]),
+        next_decision=np.full(len(rows), (number + 1) % (len(study.stages) + 1)),
+        outcome=scale.inner(cohort.outcome[rows]),
+        columns=columns,
+        features={
+            name: learn_feature(name, values, categorical=cohort.variables[name].levels is not None)
+            for name, values in columns.items()
+        },
+        arm=columns[treatment].astype(np.int8),
+        arm_count=len(cohort.variables[treatment].levels or ()),
+        allowed=None,
+        sampling=np.ones(len(rows)),
+        units=places,
+        banked=snap((banked - banked.mean()) / scale.unit),
+        banked_centre=float(banked.mean()),
+        scale=scale,
+    )
 
 
 def _canonical_order(cohort: Cohort, scale: OutcomeScale) -> Indices:
     """Patients by how long they stay complete, then by their data.
 
-    Each S_t is then a leading slice, and no result depends on the order of the table's rows.
+    No result then depends on the order of the table's rows.
     """
     last = len(cohort.study.stages)
     reach = sum(cohort.complete(number).astype(int) for number in range(1, last + 1))

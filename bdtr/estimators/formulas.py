@@ -81,12 +81,3 @@ def _pieces(expression: str, stage: StageData, where: str) -> list[Piece]:
     if match.re is _POWER:
         return [Piece(name, "power", float(match["power"]))]
     return [Piece(name, match["function"])]
-
-
-def standardised(design: Floats) -> tuple[Floats, Floats]:
-    """Centred, scaled columns after the intercept, and the map of coefficients back (β @ map)."""
-    centre, scale = design.mean(axis=0), design.std(axis=0)
-    centre[0], scale[np.ptp(design, axis=0) == 0] = 0, 1
-    back = np.diag(1 / scale)
-    back[:, 0] -= centre / scale
-    return (design - centre) / scale, back

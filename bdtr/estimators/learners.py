@@ -5,9 +5,8 @@ from importlib.util import find_spec
 import numpy as np
 
 from bdtr.cohort.stages import StageData
-from bdtr.estimators.formulas import standardised
-from bdtr.estimators.qfunction.fitted import FittedQ
-from bdtr.numerics.arrays import Floats, spread_rows
+from bdtr.estimators.qfunction.fitted import FittedQ, joint_design
+from bdtr.numerics.arrays import Floats, spread_rows, standardised
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.kernels.plain import linear_basis
 from bdtr.runtime.errors import InputError
@@ -31,23 +30,24 @@ def forest_q(stage: StageData, outcome: Floats, weight: Floats, draws: Draws) ->
     """One forest for each arm, with the leaf size and mtry of R's default."""
     from sklearn.ensemble import RandomForestRegressor
 
-    seen, history = stage.respondents, _predictors(stage)
+    seen, history = stage.seen, _predictors(stage)
     seed = int(draws.generator("forest", stage.number).integers(2**31))
     forest = RandomForestRegressor(
         _TREES, max_features=1 / 3, min_samples_split=6, oob_score=True, random_state=seed
     )
-    target = outcome - stage.banked[:seen]
+    target = outcome - stage.banked[seen]
 
     def predict(arm: int) -> Floats:
-        rows = np.flatnonzero(stage.treatment[:seen] == arm)
-        predicted = forest.fit(history[rows], target[rows], weight[rows]).predict(history)
+        rows = stage.arm[seen] == arm
+        places = stage.respondents[rows]
+        predicted = forest.fit(history[places], target[rows], weight[rows]).predict(history)
         # In-sample predictions would leave the scores no residual to correct with.
-        predicted[rows] = forest.oob_prediction_
+        predicted[places] = forest.oob_prediction_
         return predicted
 
-    treated, other = predict(1), predict(-1)
-    design = np.column_stack([treated + other, stage.treatment * (treated - other)]) / 2
-    return FittedQ(stage, design, main_width=1, coefficients=np.ones((1, 2)))
+    treated, other = predict(1), predict(0)
+    main, effect = (treated + other)[:, None] / 2, (treated - other)[:, None] / 2
+    return FittedQ(stage, joint_design(stage, main, effect), effect, np.ones((1, 2)))
 
 
 def machine_propensity(stage: StageData) -> Floats:
@@ -60,4 +60,4 @@ def machine_propensity(stage: StageData) -> Floats:
     # Rows are sorted by outcome, so the folds must be shuffled.
     folds = StratifiedKFold(5, shuffle=True, random_state=0)
     machine = CalibratedClassifierCV(SVC(gamma="auto"), cv=folds, ensemble=False)
-    return machine.fit(history[rows], stage.treatment[rows]).predict_proba(history)[:, 1]
+    return machine.fit(history[rows], stage.arm[rows]).predict_proba(history)[:, 1]

@@ -10,10 +10,11 @@ from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.rules.rule import Rule
 from bdtr.estimators.rules.scores import Scorer
 from bdtr.estimators.rules.value import rule_values
-from bdtr.induction.parts import Method
+from bdtr.estimators.weights import Weights
+from bdtr.induction.parts import Parts
+from bdtr.induction.pseudo_outcomes import LaterStages
 from bdtr.numerics.arrays import Floats
-from bdtr.numerics.draws import Draws
-from bdtr.numerics.per_draw import Known, PerDraw
+from bdtr.numerics.per_draw import PerDraw
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,9 @@ class Step:
 
     stage: StageData
     outcome: PerDraw
-    response: Response
+    # None where no pseudo-outcome is missing.
+    response: Response | None
+    weights: Weights
     q: FittedQ
     treatment_weight: Floats
     rule: Rule
@@ -30,45 +33,21 @@ class Step:
     values: Floats
 
 
-def backward_induction(cohort: Cohort, method: Method) -> Iterator[Step]:
+def backward_induction(cohort: Cohort, parts: Parts) -> Iterator[Step]:
     """Yield the stages, last first. The numbers are the paper's seven steps."""
     stages = stage_data(cohort)
-    method.check(stages)
-    last = stages[-1]
-    outcome: PerDraw = Known(last.scale.inner(cohort.outcome[last.rows[: last.respondents]]))
-    optimism = 0.0
+    parts.check(stages)
+    later = LaterStages(stages, parts.draws)
     while stages:
         stage = stages.pop()
-        response = method.response(stage, outcome)  # 3
-        q = method.q_function(stage, outcome, response)  # 4
+        outcome, optimism = later.pseudo_outcome(stage)  # 2
+        response = parts.response(stage, outcome)  # 3
+        weights = parts.weights(stage, response)
+        q = parts.q_function(outcome, weights)  # 4
         # 1. It comes after Q because the residuals decide how tight the balance must be.
-        treatment_weight = method.treatment_weights(stage, outcome, q)
-        augmentation = q if method.is_augmented else None
-        scorer = Scorer(stage, outcome, response.weight, treatment_weight, augmentation)  # 5
-        rule = method.rule(scorer, q)  # 6, 7
-        values, optimism = rule_values(scorer, rule, method.draws, optimism)
-        yield Step(stage, outcome, response, q, treatment_weight, rule, values)
-        if stages:
-            outcome = pseudo_outcome(q, rule, method.draws)  # 2
-
-
-class _PseudoOutcomeDraws:
-    """Recomputed for each chunk from the coefficients, so it is never held whole."""
-
-    def __init__(self, q: FittedQ, rule: Rule, draws: Draws) -> None:
-        stage = q.stage
-        self._q, self._rule = q, rule
-        self._design = rule.basis.evaluate(stage.columns, stage.size)
-        self.centre = draws.mean(self.at, stage.size, f"Stage {stage.number - 1}: pseudo-outcomes")
-
-    def at(self, chunk: slice) -> Floats:
-        fitted, contrast = self._q.at(chunk)
-        treats = self._rule.draws[chunk] @ self._design.T >= 0
-        contrast *= treats - (self._q.stage.treatment + 1) / 2
-        return fitted + contrast
-
-
-def pseudo_outcome(q: FittedQ, rule: Rule, draws: Draws) -> PerDraw:
-    """Q(h, d(h)) with each draw's own Q-function and rule: the previous stage's y."""
-    outcome = _PseudoOutcomeDraws(q, rule, draws)
-    return outcome if draws.count > 1 else Known(outcome.centre)
+        treatment_weight = parts.treatment_weights(outcome, q)
+        scorer = Scorer(outcome, weights, treatment_weight, q if parts.is_augmented else None)  # 5
+        rule = parts.rule(scorer, q)  # 6, 7
+        values, optimism = rule_values(scorer, rule, optimism)
+        later.add(q, rule, optimism)
+        yield Step(stage, outcome, response, weights, q, treatment_weight, rule, values)

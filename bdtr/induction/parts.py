@@ -1,4 +1,4 @@
-"""A method is a choice of parts for the one backward-induction loop."""
+"""The estimators that a row of the table of methods names."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,6 @@ from bdtr.estimators.missingness.gmm import solve_equation
 from bdtr.estimators.missingness.problem import build_problem
 from bdtr.estimators.missingness.response import (
     Response,
-    full_response,
     point_response,
     posterior_response,
 )
@@ -24,19 +23,20 @@ from bdtr.estimators.qfunction.structure import fit_regression, standing_basis
 from bdtr.estimators.rules.classifier import classify
 from bdtr.estimators.rules.rule import Rule, normalised_rule
 from bdtr.estimators.rules.scores import Scorer
+from bdtr.estimators.weights import Weights
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.kernels.plain import PlainBasis
 from bdtr.numerics.per_draw import PerDraw
-from bdtr.runtime.progress import Progress
+from bdtr.runtime.progress import QUIET, Progress
 from bdtr.sampling import Sampler
 from bdtr.study.settings import Settings
 
 
 @dataclass(frozen=True)
-class Method:
+class Parts:
     settings: Settings
-    progress: Progress
+    progress: Progress = QUIET
 
     @property
     def draws(self) -> Draws:
@@ -44,66 +44,69 @@ class Method:
         return Draws(count, self.settings.seed, self.progress)
 
     @property
-    def _sampler(self) -> Sampler:
-        return Sampler(self.settings, self.draws)
-
-    @property
-    def is_q_learning(self) -> bool:
-        return self.settings.method in ("ee-ql", "cc-ql")
-
-    @property
-    def uses_kernels(self) -> bool:
-        return self.settings.method in ("bayes", "ee-acfbl", "cc-acfbl", "cfbl")
-
-    @property
     def is_augmented(self) -> bool:
-        """Whether Q enters the scores. Otherwise it serves only for the pseudo-outcome."""
-        return self.settings.method not in ("cfbl", "owl")
+        return self.settings.parts.is_augmented
 
     def check(self, stages: list[StageData]) -> None:
         """Raise now what would otherwise be raised after later stages had been fitted."""
         if self.settings.nuisance == "ml":
             learners.require_scikit_learn()
         for stage in stages:
-            if self.uses_kernels:
+            if self.settings.parts.q_function == "formulas":
+                for key in ("q_main", "q_contrast", "propensity"):
+                    formula_design(stage, key, [])
+            else:
                 standing_basis(stage)
-                continue
-            for key in ("q_main", "q_contrast", "propensity"):
-                formula_design(stage, key, [])
 
-    def response(self, stage: StageData, outcome: PerDraw) -> Response:
-        if stage.respondents == stage.size:
-            return full_response(stage)
+    def response(self, stage: StageData, outcome: PerDraw) -> Response | None:
+        if stage.responded.all():
+            return None
         problem = build_problem(stage, outcome.centre, self.settings.priors)
         equation = solve_equation(problem, outcome.centre)
-        if self.settings.is_bayesian:
-            return posterior_response(equation, outcome, self.draws, self._sampler)
+        if self.settings.parts.missingness == "posterior":
+            return posterior_response(equation, outcome, Sampler(self.settings, self.draws))
         return point_response(equation)
 
-    def q_function(self, stage: StageData, outcome: PerDraw, response: Response) -> FittedQ:
-        if self.settings.nuisance == "ml":
-            return learners.forest_q(stage, outcome.centre, response.weight.centre, self.draws)
-        if not self.uses_kernels:
-            return parametric_q(stage, outcome.centre, response.weight.centre)
-        regression = fit_regression(
-            stage, outcome.centre, response.regression_weight, self.settings.priors
+    def weights(self, stage: StageData, response: Response | None) -> Weights:
+        if response is None:
+            return Weights.plain(stage, self.draws)
+        return Weights(
+            stage, self.draws, response.weight, 1 - response.equation.problem.missing_chance
         )
-        if self.settings.is_bayesian:
-            return posterior_q(regression, outcome, response, self.draws, self._sampler)
-        return point_q(regression, response)
 
-    def treatment_weights(self, stage: StageData, outcome: PerDraw, q: FittedQ) -> Floats:
-        if self.is_q_learning:
+    def q_function(self, outcome: PerDraw, weights: Weights) -> FittedQ:
+        stage, kind = weights.stage, self.settings.parts.q_function
+        if kind == "formulas":
+            weight = weights.inverse.centre * stage.sampling[stage.seen]
+            if self.settings.nuisance == "ml":
+                return learners.forest_q(stage, outcome.centre, weight, self.draws)
+            return parametric_q(stage, outcome.centre, weight)
+        regression = fit_regression(
+            stage, outcome.centre, weights.regression(), self.settings.priors
+        )
+        if kind == "sampled_gp":
+            return posterior_q(regression, outcome, weights, Sampler(self.settings, self.draws))
+        return point_q(regression, weights)
+
+    def treatment_weights(self, outcome: PerDraw, q: FittedQ) -> Floats:
+        stage, kind = q.stage, self.settings.parts.treatment_weights
+        if kind == "none":
             return np.zeros(stage.size)
-        if self.uses_kernels:
-            explained = q.centre[0][: stage.respondents] if self.is_augmented else 0
+        if kind == "balancing":
+            explained = q.centre[0][stage.seen] if self.is_augmented else 0
             return balancing_weights(stage, outcome.centre - explained)
-        if self.settings.nuisance == "ml":
-            return inverse_weights(stage, learners.machine_propensity(stage))
-        return inverse_weights(stage, logistic_propensity(stage))
+        is_ml = self.settings.nuisance == "ml"
+        return inverse_weights(
+            stage, (learners.machine_propensity if is_ml else logistic_propensity)(stage)
+        )
 
     def rule(self, scorer: Scorer, q: FittedQ) -> Rule:
-        if self.is_q_learning and q.bases and isinstance(q.bases[1], PlainBasis):
-            split = q.main_width
-            return normalised_rule(q.bases[1], q.design[:, split:], q.coefficients[:, split:])
-        return classify(scorer, self.draws, self.settings.surrogate)
+        if (
+            self.settings.parts.rule == "contrast"
+            and q.bases
+            and isinstance(q.bases[1], PlainBasis)
+        ):
+            return normalised_rule(
+                q.bases[1], q.effect_design, q.contrast_coefficients(q.coefficients)
+            )
+        return classify(scorer, self.settings.surrogate)

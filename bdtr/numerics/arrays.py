@@ -79,3 +79,22 @@ def ridge_coefficients(design: Floats, target: Floats, weight: Floats, ridge: fl
 
 def with_intercept(design: Floats) -> Floats:
     return np.column_stack([np.ones(len(design)), design])
+
+
+def take_rows(columns: Columns, rows: Indices | Mask | slice) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def indexer(rows: Indices) -> Indices | slice:
+    """Ascending row numbers, as a slice where they form one: that spares a copy of each array."""
+    is_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
+
+
+def standardised(design: Floats) -> tuple[Floats, Floats]:
+    """Centred, scaled columns after the intercept, and the map of coefficients back (β @ map)."""
+    centre, scale = design.mean(axis=0), design.std(axis=0)
+    centre[0], scale[np.ptp(design, axis=0) == 0] = 0, 1
+    back = np.diag(1 / scale)
+    back[:, 0] -= centre / scale
+    return (design - centre) / scale, back

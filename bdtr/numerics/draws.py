@@ -44,7 +44,7 @@ class Draws:
     def bootstrap(self, chunk: slice, patients: int) -> Floats:
         """(draws, patients) Bayesian-bootstrap weights, with expectation one.
 
-        Later stages' patients lead the earlier stages', so each keeps one weight throughout.
+        A patient's weight depends on their number alone, so it is the same at every stage.
         """
         weights = np.ones((chunk.stop - chunk.start, patients))
         if self.count > 1:

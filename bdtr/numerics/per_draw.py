@@ -1,20 +1,9 @@
 """What the parts of a method hand to one another. All outcomes are on the inner scale."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 from bdtr.numerics.arrays import Floats
-
-
-class PerDraw(Protocol):
-    """One value for each respondent and draw: pseudo-outcomes y, or response weights 1/π."""
-
-    @property
-    def centre(self) -> Floats:
-        """(respondents,) the point estimate, or the mean over draws."""
-
-    def at(self, chunk: slice) -> Floats:
-        """(draws in chunk, respondents)."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +14,19 @@ class Known:
 
     def at(self, chunk: slice) -> Floats:
         return self.centre[None, :].repeat(chunk.stop - chunk.start, axis=0)
+
+
+@dataclass(frozen=True)
+class Recomputed:
+    """Values that are found again for each chunk of draws, so that they are never held whole."""
+
+    centre: Floats
+    at: Callable[[slice], Floats]
+
+
+# One value for each respondent and draw: pseudo-outcomes y, or response weights 1/π. `centre` is
+# the point estimate or the mean over draws, and `at(chunk)` is (draws in chunk, respondents).
+PerDraw = Known | Recomputed
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from bdtr.plots._canvas import (
     styled,
 )
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import rule_spread
 
 _MAX_TERMS = 40
 
@@ -31,7 +30,7 @@ def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = N
     result = inputs.stage_of(fit, stage)
     labels = result.rule.basis.labels(fit.state.variables)
     scale, notes = _standardiser(fit, stage), []
-    estimate, spread = result.rule.coefficients @ scale, rule_spread(result)
+    estimate, spread = result.rule.coefficients[0] @ scale, result.rule_spread
     largest = 1 + np.argsort(-np.abs(estimate[1:]))[: _MAX_TERMS - 1]
     terms = np.append(0, np.sort(largest))
     if len(terms) < len(labels):
@@ -41,7 +40,7 @@ def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = N
         inputs.check_comparable(fit, compare_with)
         other = compare_with.state.stage(stage).rule
         if other.basis.labels(compare_with.state.variables) == labels:
-            compared = inputs.orientation(fit, compare_with, stage) * other.coefficients @ scale
+            compared = inputs.orientation(fit, compare_with, stage) * other.coefficients[0] @ scale
         else:
             notes.append("The compared rule has other terms, and is not shown.")
     unit = "in the variables' own units"
@@ -59,7 +58,9 @@ def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = N
     )
     axes.axvline(0, color=GREY, linewidth=0.8)
     if spread is not None:
-        limits = np.quantile((spread @ scale)[:, terms], [0.025, 0.25, 0.75, 0.975], axis=0)
+        limits = np.quantile(
+            (spread.draws[:, 0] @ scale)[:, terms], [0.025, 0.25, 0.75, 0.975], axis=0
+        )
         axes.hlines(rows, limits[0], limits[3], color=BLUE, linewidth=1, label="95% interval")
         axes.hlines(rows, limits[1], limits[2], color=BLUE, linewidth=3.2, label="50% interval")
     axes.plot(estimate[terms], rows, "o", color=BLUE, mfc="white", ms=5.5, label=fit.method)

@@ -23,7 +23,7 @@ def effects(fit: Fitted, *, stage: int = 1) -> Figure:
     """Each patient's effect, sorted, with its 95% interval for a Bayesian fit."""
     model, columns = _q_model(fit, stage), inputs.stage_columns(fit, stage, 500)
     size, (other, treated) = inputs.row_count(columns), inputs.arm_labels(fit, stage)
-    draws = model.effect.evaluate(columns, size) @ model.contrast_draws.T
+    draws = model.gains(columns, size)[:, 0].T
     draws = draws[np.argsort(draws.mean(axis=1))]
     total, places = fit.state.stage(stage).analysed, (np.arange(size) + 0.5) / size
     sample = f"A sample of {size} of the {total:,} patients. " if size < total else ""
@@ -118,7 +118,7 @@ def _average_effect(model: QModel, patients: Columns, span: Span) -> Floats:
     columns = {name: np.tile(values, count) for name, values in patients.items()}
     columns[span.name] = np.repeat(span.values, size)
     design = model.effect.evaluate(columns, size * count).reshape(count, size, -1)
-    return design.mean(axis=1) @ model.contrast_draws.T
+    return design.mean(axis=1) @ model.contrast_draws[:, 0].T
 
 
 def _draw_curve(axes: Axes, span: Span, draws: Floats, characters: int) -> None:

@@ -1,7 +1,7 @@
 """Where a stage's rule treats, and how sure that is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bdtr.cohort.cohort import Cohort, decode
+from bdtr.estimators.rules.rule import arm_shares
 from bdtr.numerics.arrays import Columns, Floats, spread_rows
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import (
@@ -27,7 +28,6 @@ from bdtr.plots._canvas import (
 from bdtr.plots._inputs import Span
 from bdtr.results import advice
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import rule_spread
 from bdtr.runtime.errors import InputError
 
 _CURVE_POINTS, _MAP_POINTS = 600, 90
@@ -60,14 +60,13 @@ def rule(
     spans = inputs.spans(fit, stage, _CURVE_POINTS if len(names) == 1 else _MAP_POINTS)
     shown = [spans[name] for name in names]
     grid = _grid(spans, shown)
-    size, spread = inputs.row_count(grid), rule_spread(result)
-    rules = result.rule if spread is None else replace(result.rule, draws=spread)
-    share = rules.share_treating(grid, size)
-    boundaries = [_Boundary(f"{fit.method} rule", result.rule.score(grid, size), INK, "solid")]
-    used = set(result.rule.basis.variables)
+    size, spread = inputs.row_count(grid), result.rule_spread
+    share = arm_shares(spread or result.rule, grid, size)[1]
+    boundaries = [_Boundary(f"{fit.method} rule", result.rule.score(grid, size)[0], INK, "solid")]
+    used = set(result.rule.variables)
     if compare_with is not None:
         boundaries.append(_compared(fit, compare_with, stage, grid))
-        used |= set(compare_with.state.stage(stage).rule.basis.variables)
+        used |= set(compare_with.state.stage(stage).rule.variables)
 
     other, treated = inputs.arm_labels(fit, stage)
     figure, (axes,) = canvas(
@@ -98,7 +97,7 @@ def _variables(fit: Fitted, stage: int, variables: str | Sequence[str] | None) -
             raise InputError(f"variables must name one or two columns; received {names}.")
         return names
     fitted, spans = fit.state.stage(stage).rule, inputs.spans(fit, stage, 20)
-    if not fitted.basis.variables:
+    if not fitted.variables:
         raise InputError(
             f"Stage {stage}: the rule uses no variable, so it has no boundary. See `coefficients`."
         )
@@ -107,7 +106,7 @@ def _variables(fit: Fitted, stage: int, variables: str | Sequence[str] | None) -
         grid = _grid(spans, [spans[name]])
         return float(np.nanstd(fitted.score(grid, inputs.row_count(grid))))
 
-    strongest = sorted(fitted.basis.variables, key=reach, reverse=True)[:2]
+    strongest = sorted(fitted.variables, key=reach, reverse=True)[:2]
     return sorted(strongest, key=lambda name: bool(spans[name].labels))
 
 
@@ -137,7 +136,7 @@ def _compared(fit: Fitted, other: Fitted, stage: int, grid: Columns) -> _Boundar
     inputs.check_comparable(fit, other)
     size, result = inputs.row_count(grid), other.state.stage(stage)
     table = decode(Cohort(fit.study, fit.state.variables, grid, np.zeros(size)))
-    score = result.rule.score(advice.encode(other.state, result, table).columns, size)
+    score = result.rule.score(advice.encode(other.state, result, table).columns, size)[0]
     label = f"{inputs.comparison_name(fit, other)} rule"
     return _Boundary(label, inputs.orientation(fit, other, stage) * score, ORANGE, "dashed")
 

@@ -20,7 +20,7 @@ from bdtr.plots._canvas import (
 )
 from bdtr.plots._density import density
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import format_entry, value_spread
+from bdtr.results.summary import format_entry
 
 
 @styled
@@ -29,7 +29,7 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
 
     Those references need the patients, and are left out if the fit was saved without them.
     """
-    spread = value_spread(inputs.stage_of(fit, stage))
+    spread = inputs.stage_of(fit, stage).value_spread
     rows = [(f"{fit.method} regime", _own_value(fit, stage), BLUE)]
     note = value_caveat(fit, stage)
     if compare_with is not None:

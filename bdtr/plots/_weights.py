@@ -76,7 +76,7 @@ def _contrasts(fit: Fitted, stage: int) -> dict[str, Floats]:
             [difference(w * treated, w * ~treated) for w in (1.0, patients.treatment_weight)]
         )
     if result.response_weights:
-        weight = np.pad(patients.response_weight, (0, len(treated) - len(patients.response_weight)))
+        weight = np.bincount(patients.respondents, patients.response_weight, len(treated))
         found["Respondents against all patients"] = np.array(
             [difference(w, np.ones(len(treated))) for w in (weight > 0, weight)]
         )
@@ -97,8 +97,8 @@ def weights(fit: Fitted, *, stage: int = 1) -> Figure:
     kinds = []
     if arms := result.treatment_weights:
         weight = patients.treatment_weight
-        kinds.append((f"treatment weight, {treated}", weight[is_treated], arms[0], "#8fbbdd"))
-        kinds.append((f"treatment weight, {other}", weight[~is_treated], arms[1], SAND))
+        kinds.append((f"treatment weight, {treated}", weight[is_treated], arms[1], "#8fbbdd"))
+        kinds.append((f"treatment weight, {other}", weight[~is_treated], arms[0], SAND))
     if response := result.response_weights:
         kinds.append(("missingness weight, 1/π", patients.response_weight, response, "#aab4be"))
     figure, panels = canvas(

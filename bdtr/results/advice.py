@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bdtr.cohort import EncodedPatients, encode_patients
-from bdtr.numerics.arrays import Floats, row_blocks
+from bdtr.estimators.rules.rule import agreement
+from bdtr.numerics.arrays import Floats, row_blocks, take_rows
 from bdtr.numerics.kernels.features import Categorical
 from bdtr.results.state import StageResult, State
 
@@ -25,24 +26,21 @@ def encode(state: State, stage: StageResult, data: pd.DataFrame) -> EncodedPatie
 
 
 def treatments(state: State, stage: StageResult, patients: EncodedPatients) -> pd.Series:
-    score = stage.rule.score(patients.columns, len(patients.index))
+    arm = stage.rule.decide(patients.columns, len(patients.index))
     labels = state.treatment(stage.number).levels
-    chosen = pd.array(list(labels or ())).take(
-        np.where(np.isnan(score), -1, score >= 0), allow_fill=True
-    )
+    chosen = pd.array(list(labels or ())).take(arm.astype(int), allow_fill=True)
     return pd.Series(chosen, index=patients.index, name="treatment")
 
 
 def recommendations(state: State, stage: StageResult, patients: EncodedPatients) -> pd.DataFrame:
     size, treatment = len(patients.index), treatments(state, stage, patients)
-    agreement = np.full(size, np.nan)
+    agreeing = np.full(size, np.nan)
     if state.settings.is_bayesian:
-        share = stage.rule.share_treating(patients.columns, size)
-        agreement = np.where(stage.rule.score(patients.columns, size) >= 0, share, 1 - share)
+        agreeing = agreement(stage.rule, patients.columns, size)
     effect, low, high, benefit = _effects(state, stage, patients)
     table = {
         "treatment": treatment.array,
-        "agreement": agreement,
+        "agreement": agreeing,
         "effect": effect,
         "effect_low": low,
         "effect_high": high,
@@ -82,8 +80,7 @@ def _effects(state: State, stage: StageResult, patients: EncodedPatients) -> Flo
     sign = 1 if state.study.goal == "maximize" else -1
     for block in row_blocks(int(complete.sum()), max(draws.shape)):
         rows = np.flatnonzero(complete)[block]
-        columns = {name: values[rows] for name, values in patients.columns.items()}
-        contrast = stage.q.effect.evaluate(columns, len(rows)) @ draws.T
+        contrast = stage.q.gains(take_rows(patients.columns, rows), len(rows))[:, 0].T.copy()
         found[0, rows] = contrast.mean(axis=1)
         if state.settings.is_bayesian:
             contrast.sort(axis=1)

@@ -13,7 +13,7 @@ from bdtr.numerics.arrays import Floats
 from bdtr.results import advice
 from bdtr.results.inference_data import inference_data
 from bdtr.results.state import Convergence, State
-from bdtr.results.summary import Summary, rule_spread
+from bdtr.results.summary import Summary
 from bdtr.runtime.errors import InputError, Notice
 from bdtr.study import Study
 from bdtr.study.settings import Settings
@@ -87,7 +87,7 @@ class Fitted:
     def threshold(self, stage: int = 1) -> Threshold | None:
         """The cut-off and its 95% interval, if the stage's rule is linear in one number."""
         result = self.state.stage(stage)
-        return threshold(result.rule, rule_spread(result))
+        return threshold(result.rule, result.rule_spread)
 
     def gamma_ee(self, stage: int = 1) -> GammaEstimate | None:
         """The estimating-equation γ with its standard error; None where none was estimated."""
@@ -104,6 +104,6 @@ class Fitted:
         columns, size = patients.columns, len(patients.index)
         if following.q is None:
             return np.full(size, np.nan)
-        choice = np.where(following.rule.score(columns, size) >= 0, 1.0, -1.0)
+        choice = following.rule.decide(columns, size)
         banked = banked_outcome(self.study, stage + 1, columns, size)
         return banked + following.q.predict(columns, choice)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from bdtr.cohort import Cohort, check_fittable
 from bdtr.induction.loop import backward_induction
-from bdtr.induction.parts import Method
+from bdtr.induction.parts import Parts
 from bdtr.results.diagnostics.convergence import convergence
 from bdtr.results.diagnostics.notices import fit_notices
 from bdtr.results.diagnostics.stage import stage_patients, stage_result
@@ -31,7 +31,7 @@ def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -
     patients: list[StagePatients] = []
     # The matrices are small, and BLAS threads would compete with the chains.
     with threadpool_limits(1):
-        for step in backward_induction(cohort, Method(settings, progress)):
+        for step in backward_induction(cohort, Parts(settings, progress)):
             results.insert(0, stage_result(step, flows[step.stage.number - 1]))
             patients.insert(0, stage_patients(step))
     state = State(

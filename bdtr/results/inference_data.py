@@ -36,7 +36,7 @@ def posterior_variables(state: State) -> dict[str, PosteriorVariable]:
 
 def _stage_variables(state: State, stage: StageResult) -> dict[str, tuple[Floats, list[str]]]:
     found = {
-        "rule": (stage.rule.draws, stage.rule.basis.labels(state.variables)),
+        "rule": (stage.rule.draws[:, 0], stage.rule.basis.labels(state.variables)),
         "value": (stage.values, []),
     }
     if stage.gamma is not None:

@@ -28,17 +28,19 @@ class WeightSummary:
 class Bootstrap:
     """Refits of a point method to resampled patients."""
 
-    # (resamples, terms) and (resamples,), as `Rule.draws` and `StageResult.values`.
-    rules: Floats
+    # With one draw, and one value, for each resample.
+    rule: Rule
     values: Floats
 
 
 @dataclass(frozen=True)
 class StagePatients:
-    """One entry for each patient of S_t. Respondents come first."""
+    """One entry for each patient of S_t."""
 
     rows: Indices
     treatment_weight: Floats
+    # Positions among those.
+    respondents: Indices
     # Respondents only: means over draws of 1/π, and of y in the user's units.
     response_weight: Floats
     pseudo_outcome: Floats
@@ -53,9 +55,9 @@ class StageResult:
     # The history and the treatment, with their fitted ranges and levels.
     features: dict[str, Feature]
     rule: Rule
-    # Of the analysed patients: the share that the rule gives the treated arm, and the share whose
+    # Of the analysed patients: the share that the rule gives each arm, and the share whose
     # agreement exceeds 0.975 (None for point methods).
-    treated_share: float
+    arm_shares: tuple[float, ...]
     confident_share: float | None
     q: QModel | None
     # (draws,) in the user's units.
@@ -65,13 +67,24 @@ class StageResult:
     gamma_ee: GammaEstimate | None
     # Width of γ's posterior (or EE interval) over its prior's, for the least informed term.
     gamma_narrowing: float | None
-    # Treated arm, then other; None for Q-learning.
-    treatment_weights: tuple[WeightSummary, WeightSummary] | None
+    # Of each arm; None for Q-learning.
+    treatment_weights: tuple[WeightSummary, ...] | None
     response_weights: WeightSummary | None
     lopsided_share: float
     scales: ScalePosterior | None
     missingness: MissingnessPosterior | None
     bootstrap: Bootstrap | None = None
+
+    @property
+    def rule_spread(self) -> Rule | None:
+        """The rules that express uncertainty: posterior draws, or bootstrap refits."""
+        rule = self.bootstrap.rule if self.bootstrap else self.rule
+        return rule if rule.count > 1 else None
+
+    @property
+    def value_spread(self) -> Floats | None:
+        values = self.bootstrap.values if self.bootstrap else self.values
+        return values if len(values) > 1 else None
 
 
 @dataclass(frozen=True)

@@ -17,28 +17,15 @@ NORMAL_95 = 1.959964
 _WIDTH = 100
 
 
-def rule_spread(stage: StageResult) -> Floats | None:
-    """The rules that express uncertainty: posterior draws, or bootstrap refits."""
-    if stage.bootstrap:
-        return stage.bootstrap.rules
-    return stage.rule.draws if len(stage.rule.draws) > 1 else None
-
-
-def value_spread(stage: StageResult) -> Floats | None:
-    if stage.bootstrap:
-        return stage.bootstrap.values
-    return stage.values if len(stage.values) > 1 else None
-
-
 def rule_text(state: State, stage: StageResult) -> str:
     treatment = state.treatment(stage.number)
     return describe(
         stage.rule,
-        rule_spread(stage),
+        stage.rule_spread,
         treatment,
         stage.features,
         state.variables,
-        stage.treated_share,
+        stage.arm_shares,
     )
 
 
@@ -84,7 +71,7 @@ class Summary:
         }
 
     def _stage(self, stage: StageResult) -> dict[str, Any]:
-        state, spread = self.state, rule_spread(stage)
+        state, spread = self.state, stage.rule_spread
         treatment = state.treatment(stage.number)
         other, treated = treatment.levels or ()
         labels, cut = stage.rule.basis.labels(state.variables), threshold(stage.rule, spread)
@@ -95,18 +82,18 @@ class Summary:
             "flow": asdict(stage.flow) | {"analysed": stage.analysed},
             "rule": rule_text(state, stage),
             "coefficients": {
-                label: _with_interval(value, None if spread is None else spread[:, index])
+                label: _with_interval(value, None if spread is None else spread.draws[:, 0, index])
                 for index, (label, value) in enumerate(
-                    zip(labels, stage.rule.coefficients, strict=True)
+                    zip(labels, stage.rule.coefficients[0], strict=True)
                 )
             },
             "threshold": cut
             and {"variable": cut.variable} | _entry(cut.estimate, cut.low, cut.high),
-            "treated_share": stage.treated_share,
+            "treated_share": stage.arm_shares[1],
             "confident_share": stage.confident_share,
-            "value": _with_interval(stage.values.mean(), value_spread(stage)),
+            "value": _with_interval(stage.values.mean(), stage.value_spread),
             "gamma": self._gamma(stage),
-            "treatment_weights": arms and {"treated": asdict(arms[0]), "other": asdict(arms[1])},
+            "treatment_weights": arms and {"treated": asdict(arms[1]), "other": asdict(arms[0])},
             "response_weights": stage.response_weights and asdict(stage.response_weights),
         }
 
@@ -170,7 +157,7 @@ class Summary:
 
     def _rows(self, stage: StageResult, entry: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Rule", entry["rule"]
-        reach = f"{stage.treated_share:.0%} of patients get {entry['treatment']['treated']!r}"
+        reach = f"{stage.arm_shares[1]:.0%} of patients get {entry['treatment']['treated']!r}"
         if stage.confident_share is not None:
             reach += f"; the choice is clear (agreement > 0.975) for {stage.confident_share:.0%}"
         yield "", reach
@@ -207,7 +194,7 @@ class Summary:
                 ),
             )
         if arms := stage.treatment_weights:
-            sizes = " and ".join(f"{arm.effective_size:.0f} of {arm.count}" for arm in arms)
+            sizes = " and ".join(f"{arm.effective_size:.0f} of {arm.count}" for arm in arms[::-1])
             yield "" if stage.response_weights else "Weights", f"treatment: effective sizes {sizes}"
 
 

@@ -7,10 +7,10 @@ from scipy.stats import multivariate_normal
 import bdtr
 from bdtr.cohort import build_cohort
 from bdtr.cohort.stages import stage_data
-from bdtr.estimators.missingness.response import full_response
 from bdtr.estimators.qfunction.evidence import FIXED_SCALE, log_evidence
 from bdtr.estimators.qfunction.gp import draw_coefficients
 from bdtr.estimators.qfunction.regression import QBasis, Regression
+from bdtr.estimators.weights import Weights
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms
 from bdtr.numerics.kernels.features import learn_numeric
@@ -45,7 +45,7 @@ def test_fit_matches_gss(reference, column):
 def dense_prior(regression):
     """The exact kernel at the fitted scales, each term centred and scaled as the basis's are."""
     stage, scales = regression.stage, iter(np.exp(regression.log_scale))
-    kernel = FIXED_SCALE**2 * (1 + np.outer(stage.treatment, stage.treatment))
+    kernel = FIXED_SCALE**2 * (1 + stage.codes @ stage.codes.T)
     centring = np.eye(stage.size) - 1 / stage.size
     for name in ("x1", "x2"):
         unit = (stage.columns[name] - stage.columns[name].min()) / np.ptp(stage.columns[name])
@@ -67,10 +67,8 @@ def test_reduced_rank_draws_agree_with_an_exact_dense_gp():
 
     assert np.abs(regression.seen @ regression.coefficients - mean).max() < 0.3 * sd.mean()
     scales = np.tile(regression.log_scale, (3000, 1))
-    response = full_response(regression.stage)
-    draws = draw_coefficients(
-        regression, scales, Known(outcome), response, np.zeros(400), Draws(3000, 0)
-    )
+    weights = Weights.plain(regression.stage, Draws(3000, 0))
+    draws = draw_coefficients(regression, scales, Known(outcome), weights, np.zeros(400))
     fitted = draws @ regression.seen.T
     assert np.sqrt(np.mean((fitted.mean(axis=0) - mean) ** 2)) < 0.1 * sd.mean()
     assert np.mean(fitted.std(axis=0) / sd) == pytest.approx(1, abs=0.07)

@@ -36,7 +36,7 @@ def test_gamma_and_the_weights_are_recovered(quick_fit, tilt, gamma, terms):
     estimate, patients = fit.gamma_ee(), fit.state.patient_data.stages[0]
     assert (np.abs(estimate.estimate - gamma) < 3 * estimate.standard_error).all()
     assert (estimate.standard_error < 0.3 * np.abs(gamma)).all()
-    truth = weights[patients.rows[: len(patients.response_weight)]]
+    truth = weights[patients.rows[patients.respondents]]
     assert np.mean(np.abs(patients.response_weight / truth - 1)) < 0.04
     assert fit.idata.posterior["value_1"].item() == pytest.approx(3, abs=0.03)
 

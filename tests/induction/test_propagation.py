@@ -11,11 +11,10 @@ from bdtr.estimators.missingness.gmm import solve_equation
 from bdtr.estimators.missingness.problem import build_problem
 from bdtr.estimators.missingness.response import posterior_response
 from bdtr.estimators.rules.scores import Scorer
-from bdtr.induction.loop import backward_induction, pseudo_outcome
-from bdtr.induction.parts import Method
+from bdtr.induction.loop import backward_induction
+from bdtr.induction.parts import Parts
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.per_draw import Known
-from bdtr.runtime.progress import QUIET
 from bdtr.sampling import Sampler
 from bdtr.simulation import get_scenario
 from bdtr.study.settings import Settings
@@ -41,13 +40,13 @@ class Repeated:
 
 def first_stage(stage, outcome, settings):
     """(draws, 4): γ, the mean contrast, its slope in x, and the rule's intercept."""
-    method = Method(settings, QUIET)
+    method = Parts(settings)
     response = method.response(stage, outcome)
-    q = method.q_function(stage, outcome, response)
-    weights = method.treatment_weights(stage, outcome, q)
-    rule = method.rule(Scorer(stage, outcome, response.weight, weights, q), q)
-    slope, level = np.polyfit(stage.columns["x"], q.predict(q.coefficients)[1].T, 1)
-    return np.column_stack([response.posterior.gamma[:, 0], level, slope, rule.draws[:, 0]])
+    weights = method.weights(stage, response)
+    q = method.q_function(outcome, weights)
+    rule = method.rule(Scorer(outcome, weights, method.treatment_weights(outcome, q), q), q)
+    slope, level = np.polyfit(stage.columns["x"], q.predict(q.coefficients)[1][:, 0].T, 1)
+    return np.column_stack([response.posterior.gamma[:, 0], level, slope, rule.draws[:, 0, 0]])
 
 
 @pytest.fixture(scope="module")
@@ -57,9 +56,9 @@ def problem():
     # A noisier outcome, so that stage 2's uncertainty matters to stage 1.
     data["y"] += np.random.default_rng(0).normal(size=400)
     cohort = build_cohort(data, scenario.study)
-    method = Method(replace(SETTINGS, draws=STAGE_2_DRAWS), QUIET)
-    last = next(backward_induction(cohort, method))
-    outcomes = pseudo_outcome(last.q, last.rule, method.draws).at(slice(0, STAGE_2_DRAWS))
+    method = Parts(replace(SETTINGS, draws=STAGE_2_DRAWS))
+    _, first = backward_induction(cohort, method)
+    outcomes = first.outcome.at(slice(0, STAGE_2_DRAWS))
     stage, outcomes = stage_data(cohort)[0], outcomes[:: STAGE_2_DRAWS // OUTER]
     shortcut = first_stage(stage, Repeated(outcomes), replace(SETTINGS, draws=OUTER * INNER))
     return stage, outcomes, shortcut.reshape(OUTER, INNER, -1)
@@ -86,9 +85,7 @@ def test_gamma_follows_each_draws_pseudo_outcomes(problem):
     for seed, outcome in enumerate(outcomes, 1):
         draws = Draws(INNER, seed)
         sampler = Sampler(SETTINGS, draws)
-        nested.append(
-            posterior_response(equation, Known(outcome), draws, sampler).posterior.gamma.mean()
-        )
+        nested.append(posterior_response(equation, Known(outcome), sampler).posterior.gamma.mean())
     assert np.corrcoef(shortcut[:, :, 0].mean(axis=1), nested)[0, 1] > 0.9
 
 

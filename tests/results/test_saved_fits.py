@@ -1,5 +1,7 @@
+import io
 import subprocess
 import sys
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import h5py
@@ -9,6 +11,7 @@ import pytest
 import xarray as xr
 
 import bdtr
+from bdtr.results.schema import RECORDS, field_keys
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -24,19 +27,37 @@ def path(fit, tmp_path):
     return tmp_path / "fit.nc"
 
 
-@pytest.mark.parametrize("method", ["bayes", "ee-ql"])
-def test_a_fit_of_format_1_gives_the_recommendations_it_always_gave(method, tmp_path):
-    fit = bdtr.load(FIXTURES / f"format-1-{method}.nc")
-    expected = pd.read_csv(FIXTURES / f"format-1-{method}.csv").fillna({"note": ""})
-    patients = pd.read_csv(FIXTURES / "patients.csv")
-    found = pd.concat([fit.recommend(patients, stage) for stage in (1, 2)], ignore_index=True)
-    found["treatment"] = found["treatment"].astype(float)
-    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-7)
-    with xr.open_datatree(FIXTURES / f"format-1-{method}.nc", engine="h5netcdf") as stored:
+@pytest.mark.parametrize("saved", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.stem)
+def test_a_fit_of_each_format_opens_whole_and_gives_the_advice_it_always_gave(saved, tmp_path):
+    fit = bdtr.load(saved)
+    expected = pd.read_csv(saved.with_suffix(".csv")).fillna({"note": ""})
+    tables = map(pd.read_csv, sorted(FIXTURES.glob("*patients.csv")))
+    patients = next(table for table in tables if set(fit.study.history(2)) <= set(table))
+    with xr.open_datatree(saved, engine="h5netcdf") as stored:
         for name, values in stored.posterior.items():
             xr.testing.assert_allclose(fit.idata.posterior[name], values)
-        assert bdtr.load(FIXTURES / f"format-1-{method}.nc").study == fit.study
-    assert "Stage 2" in str(fit.summary())
+    fit.save(tmp_path / "again.nc")
+    for opened in (fit, bdtr.load(tmp_path / "again.nc")):
+        found = pd.concat([opened.recommend(patients, stage) for stage in (1, 2)])
+        found = pd.read_csv(io.StringIO(found.to_csv(index=False))).fillna({"note": ""})
+        pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-7)
+    fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Stage 2" in page
+    assert 'class="failed"' not in page
+
+
+def test_the_schema_names_every_field_of_every_saved_class(fit):
+    def classes(value):
+        if is_dataclass(value) and not isinstance(value, bdtr.Study):
+            yield type(value)
+            value = [getattr(value, field.name) for field in fields(value)]
+        if isinstance(value, dict | list | tuple):
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from classes(item)
+
+    for record in {*classes(fit.state), *RECORDS}:
+        assert set(field_keys(record)) == {field.name for field in fields(record)}
 
 
 def test_a_new_process_recommends_alike_without_pymc(fit, path, clinic, tmp_path):
@@ -90,8 +111,8 @@ def test_a_changed_byte_is_noticed(path):
 
 def test_a_newer_format_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(bdtr.InputError, match=r"version 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(bdtr.InputError, match=r"version 3.*Upgrade"):
         bdtr.load(path)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.balancing.solver import solve_arm
-from bdtr.numerics.arrays import Floats, Mask, effective_size
+from bdtr.numerics.arrays import Floats, effective_size
 from bdtr.numerics.kernels.anova import AnovaBasis, additive_terms
 from bdtr.numerics.kernels.tensor import eigenpairs, tensor_factor
 
@@ -34,9 +34,9 @@ def balancing_weights(stage: StageData, residual: Floats) -> Floats:
         stage.columns, size
     )
     weights = np.empty(size)
-    for arm in (stage.treatment > 0, stage.treatment < 0):
+    for arm in stage.arm == np.arange(stage.arm_count)[:, None]:
         chance = kernel_variance * (1 / arm.sum() - 1 / size)
-        signal = _signal_to_noise(vectors, values, arm[: stage.respondents], residual)
+        signal = _signal_to_noise(vectors[arm & stage.responded], values, residual[arm[stage.seen]])
         last_error, means_are_off = np.inf, False
         for tightening in _TIGHTENINGS:
             weight = solve_arm(vectors, values, arm, chance * tightening)
@@ -56,11 +56,11 @@ def balancing_weights(stage: StageData, residual: Floats) -> Floats:
     return weights
 
 
-def _signal_to_noise(vectors: Floats, values: Floats, arm: Mask, residual: Floats) -> float:
+def _signal_to_noise(vectors: Floats, values: Floats, residual: Floats) -> float:
     """Kernel variance over noise variance in one arm's residuals, by marginal likelihood."""
-    features = vectors[: len(arm)][arm] * np.sqrt(values)
+    features = vectors * np.sqrt(values)
     features -= features.mean(axis=0)
-    centred = residual[arm] - residual[arm].mean()
+    centred = residual - residual.mean()
     strengths, directions = np.linalg.eigh(features.T @ features)
     projections = (centred @ features @ directions) ** 2
     ratios = np.concatenate([[0], np.logspace(-2, 6, 33)])[:, None]

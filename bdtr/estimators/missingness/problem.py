@@ -45,7 +45,7 @@ class Problem:
 
     def features(self, outcome: Floats) -> Floats:
         """(…, respondents, terms) features of Γ, less what η's basis explains."""
-        return self.tilt(outcome) - self.eta[: self.stage.respondents] @ self.explained
+        return self.tilt(outcome) - self.eta[self.stage.seen] @ self.explained
 
     def moment_functions(self) -> Floats:
         """(patients, 1 + k + m): b."""
@@ -53,13 +53,13 @@ class Problem:
 
     def residual(self, odds: Floats) -> Floats:
         """R/π − 1, from the respondents' odds of being missing."""
-        return np.concatenate([odds, np.full(self.stage.size - len(odds), -1.0)])
+        return self.stage.padded(odds) - ~self.stage.responded
 
     def residual_variance(self, odds: Floats) -> Floats:
         """(patients,) estimates of Var(R/π − 1), from which the moments' covariance is built."""
-        seen = len(odds)
-        functions = with_intercept(np.hstack([self.eta[:seen], self.instruments[:seen]]))
-        weight = odds * self.emphasis[:seen]
+        seen = self.stage.seen
+        functions = with_intercept(np.hstack([self.eta[seen], self.instruments[seen]]))
+        weight = odds * self.emphasis[seen]
         inverse = np.linalg.inv(gram(functions, weight) + np.eye(functions.shape[1]))
         # A heavy respondent pulls their own odds down, so these are the odds with them left out.
         leverage = weight * np.einsum("ij,ij->i", functions @ inverse, functions)
@@ -74,10 +74,10 @@ def free_features(stage: StageData) -> list[Feature]:
 
 
 def build_problem(stage: StageData, outcome: Floats, priors: Priors) -> Problem:
-    tilt, seen = Tilt(stage, outcome), stage.respondents
+    tilt, seen = Tilt(stage, outcome), stage.seen
     eta, labels = _eta_basis(stage, priors)
     controls = with_intercept(eta)
-    explained = ridge_coefficients(controls[:seen], tilt(outcome), np.ones(seen), 0.1)[1:]
+    explained = ridge_coefficients(controls[seen], tilt(outcome), np.ones(len(outcome)), 0.1)[1:]
     fixed_gamma = strength = None
     gamma_scale = priors.gamma_scale
     if stage.spec.gamma is not None:
@@ -86,13 +86,13 @@ def build_problem(stage: StageData, outcome: Floats, priors: Priors) -> Problem:
             tilt.to_user, np.broadcast_to(stage.spec.gamma, len(stage.spec.tilt))
         )
     else:
-        regression = fit_regression(stage, outcome, np.ones(seen), priors)
+        regression = fit_regression(stage, outcome, np.ones(len(outcome)), priors)
         # The prior is per sd of what the history leaves unexplained. Per sd of y itself, it would
         # pull harder on γ the stronger the instrument is.
         unexplained = regression.unit * regression.residual.std() / outcome.std()
         gamma_scale /= float(np.clip(unexplained, 0.3, 1))
         fitted, plain = _instrument_functions(regression, tilt)
-        strength = _first_stage(controls[:seen], fitted[:seen, 0], tilt(outcome)[:, 0])
+        strength = _first_stage(controls[seen], fitted[seen, 0], tilt(outcome)[:, 0])
         instruments = np.hstack([fitted, plain])
         instruments = instruments / (instruments.std(axis=0) + 1e-12)
 
@@ -123,7 +123,7 @@ def build_problem(stage: StageData, outcome: Floats, priors: Priors) -> Problem:
 def _eta_basis(stage: StageData, priors: Priors) -> tuple[Floats, tuple[str, ...]]:
     features = free_features(stage)
     # The patients who are missing carry the information on η, so their number bounds its detail.
-    budget = min(24, (stage.size - stage.respondents) // 8)
+    budget = min(24, (stage.size - len(stage.respondents)) // 8)
     terms = additive_terms(features, stage.columns, shared_rank(features, budget=budget, most=4))
     for pair in combinations([make_factor(feature, stage.columns) for feature in features], 2):
         product = Term(pair)
@@ -152,19 +152,16 @@ def _instrument_functions(regression: Regression, tilt: Tilt) -> tuple[Floats, F
     outcome is left out of it, or noise alone would seem to identify γ.
     """
     stage = regression.stage
-    names, seen = set(stage.spec.instruments), stage.respondents
+    names, seen = set(stage.spec.instruments), stage.seen
     main, effect = regression.basis.main, regression.basis.effect
     whole_effect = stage.spec.treatment in names
-    involved = np.concatenate(
-        [
-            main.per_column([bool(term.variables & names) for term in main.terms]),
-            effect.per_column([whole_effect or bool(t.variables & names) for t in effect.terms]),
-        ]
+    involved = regression.basis.per_column(
+        [bool(term.variables & names) for term in main.terms],
+        [whole_effect or bool(term.variables & names) for term in effect.terms],
+        stage.arm_count,
     )
     added = regression.design @ (regression.coefficients * involved)
-    added[:seen] -= (
-        regression.own_influence(involved) * regression.residual / regression.unexplained
-    )
+    added[seen] -= regression.own_influence(involved) * regression.residual / regression.unexplained
     without = regression.design @ regression.inner_coefficients(regression.coefficients * ~involved)
     without += stage.banked
     added *= regression.unit

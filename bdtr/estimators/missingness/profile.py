@@ -26,13 +26,13 @@ class Profile:
     """Maps Γ(y) of the respondents to their odds of being missing, exp(η + Γ)."""
 
     def __init__(self, problem: Problem) -> None:
-        seen = problem.stage.respondents
-        self._eta, self._emphasis = problem.eta[:seen], problem.emphasis[:seen]
+        seen, unseen = problem.stage.seen, ~problem.stage.responded
+        self._eta, self._emphasis = problem.eta[seen], problem.emphasis[seen]
         self._log_emphasis = np.log(self._emphasis)
-        missing = problem.emphasis[seen:]
-        self._missing_total, self._missing_sum = missing.sum(), missing @ problem.eta[seen:]
+        missing = problem.emphasis[unseen]
+        self._missing_total, self._missing_sum = missing.sum(), missing @ problem.eta[unseen]
         membership = _membership(problem.stage)
-        self._membership, self._missing_near = membership[:seen], missing @ membership[seen:]
+        self._membership, self._missing_near = membership[seen], missing @ membership[unseen]
         # One patient of each kind at every anchor keeps an empty neighbourhood at the start.
         self._cushion = missing.mean()
         self.coefficients = np.zeros(problem.eta.shape[1])
@@ -79,7 +79,9 @@ def _membership(stage: StageData) -> Floats:
     if not features:
         return np.ones((stage.size, 1))
     points = np.hstack([make_factor(f, stage.columns).evaluate(stage.columns) for f in features])
-    count = int(np.clip((stage.size - stage.respondents) // _MISSING_PER_ANCHOR, 1, _MAX_ANCHORS))
+    count = int(
+        np.clip((stage.size - len(stage.respondents)) // _MISSING_PER_ANCHOR, 1, _MAX_ANCHORS)
+    )
     # The authors' 1.5·sd·N^(−1/3) for one variable, widened for more.
     bandwidth = 1.5 * stage.size ** (-1 / (len(features) + 2))
 

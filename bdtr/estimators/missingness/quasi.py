@@ -68,9 +68,9 @@ def whitened_functions(equation: EstimatingEquation) -> Floats:
 
 def quasi_posterior(equation: EstimatingEquation, outcome: Floats) -> QuasiPosterior:
     problem = equation.problem
-    seen = problem.stage.respondents
+    seen, unseen = problem.stage.seen, ~problem.stage.responded
     functions, emphasis = whitened_functions(equation), problem.emphasis
-    design, offset = problem.eta[:seen], np.log(emphasis[:seen])
+    design, offset = problem.eta[seen], np.log(emphasis[seen])
     if problem.fixed_gamma is None:
         design = np.hstack([design, problem.features(outcome)])
     else:
@@ -78,8 +78,8 @@ def quasi_posterior(equation: EstimatingEquation, outcome: Floats) -> QuasiPoste
     return QuasiPosterior(
         design=design,
         offset=offset,
-        functions=functions[:seen] * (emphasis[seen:].sum() / emphasis[:seen])[:, None],
-        target=functions[seen:].sum(axis=0),
+        functions=functions[seen] * (emphasis[unseen].sum() / emphasis[seen])[:, None],
+        target=functions[unseen].sum(axis=0),
         eta_size=problem.eta.shape[1],
         gamma_scale=problem.gamma_scale,
     )
@@ -109,6 +109,6 @@ def linearise(equation: EstimatingEquation, outcome: Floats) -> Linearised:
     return Linearised(
         slope=design * (odds / (1 + odds))[:, None],
         scores=functions * equation.problem.residual(odds)[:, None],
-        jacobian=(functions[: len(odds)] * odds[:, None]).T @ design,
+        jacobian=(functions[equation.problem.stage.seen] * odds[:, None]).T @ design,
         prior_sd=model.prior_sd(),
     )

@@ -6,21 +6,19 @@ inverse-weighted residual. With δ = E[y − Q | h, a, R = 0], errors in η then
 
 import numpy as np
 
-from bdtr.estimators.missingness.response import Response
 from bdtr.estimators.qfunction.regression import Regression, likelihood_weights
+from bdtr.estimators.weights import Weights
 from bdtr.numerics.arrays import Floats, gram
 
 
-def missing_excess(regression: Regression, response: Response) -> Floats:
+def missing_excess(regression: Regression, weights: Weights) -> Floats:
     """(patients,) δ, in the units of the regression's target; zeros if no one is missing.
 
     Weighted by their odds of being missing, the respondents are distributed as the missing are.
     """
-    if response.equation is None:
+    if not weights.anyone_missing:
         return np.zeros(regression.stage.size)
-    weight = likelihood_weights(
-        (response.weight.centre - 1) * response.stabiliser[: len(regression.seen)] + 1e-12
-    )
+    weight = likelihood_weights(weights.regression(weights.inverse.centre - 1) + 1e-12)
     matrix = gram(regression.seen, weight) + np.diag(regression.penalty)
     cross = (weight * regression.residual) @ regression.seen
     return regression.design @ np.linalg.solve(matrix, cross)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bdtr.cohort.stages import StageData
-from bdtr.numerics.arrays import Columns, Floats
+from bdtr.numerics.arms import all_arms, arm_codes, at_arm, linear_gains
+from bdtr.numerics.arrays import Columns, Floats, Indices
 from bdtr.numerics.kernels.anova import AnovaBasis
 from bdtr.numerics.kernels.plain import PlainBasis
 from bdtr.numerics.per_draw import Trace
@@ -13,19 +14,23 @@ from bdtr.numerics.per_draw import Trace
 
 @dataclass(frozen=True)
 class QModel:
-    """Q(h, a) less the banked outcome, in the user's units: f(h) + a·contrast(h)/2."""
+    """Q less the banked outcome, in the user's units: f(h) is its mean over the arms."""
 
     main: AnovaBasis | PlainBasis
     effect: AnovaBasis | PlainBasis
     main_coefficients: Floats
-    # (draws, width) coefficients of the contrast, treated minus other.
+    # (draws, arms − 1, width) coefficients of each later arm's gain over arm 0.
     contrast_draws: Floats
 
-    def predict(self, columns: Columns, treatment: Floats) -> Floats:
-        """Mean over draws, at treatments coded ±1."""
-        main = self.main.evaluate(columns, len(treatment)) @ self.main_coefficients
-        contrast = self.effect.evaluate(columns, len(treatment)) @ self.contrast_draws.mean(axis=0)
-        return main + treatment * contrast / 2
+    def gains(self, columns: Columns, rows: int) -> Floats:
+        """(draws, arms − 1, rows)."""
+        return linear_gains(self.contrast_draws, self.effect.evaluate(columns, rows))
+
+    def predict(self, columns: Columns, arm: Indices) -> Floats:
+        """Mean over draws."""
+        main = self.main.evaluate(columns, len(arm)) @ self.main_coefficients
+        gains = self.contrast_draws.mean(axis=0) @ self.effect.evaluate(columns, len(arm)).T
+        return main + at_arm(gains, arm) - all_arms(gains).mean(axis=0)
 
 
 @dataclass(frozen=True)
@@ -38,13 +43,19 @@ class ScalePosterior:
     unit: float
 
 
+def joint_design(stage: StageData, main: Floats, effect: Floats) -> Floats:
+    """f's columns, then c's times each coordinate of the arm received."""
+    return np.hstack([main, *(code[:, None] * effect for code in stage.codes.T)])
+
+
 @dataclass(frozen=True)
 class FittedQ:
-    """A Q-function that is linear in the columns of `design`: f's first, then c's times a."""
+    """A Q-function that is linear in the columns of a `joint_design`."""
 
     stage: StageData
     design: Floats
-    main_width: int
+    # (patients, columns) of c.
+    effect_design: Floats
     # (draws, width), on the inner scale.
     coefficients: Floats
     bases: tuple[AnovaBasis, AnovaBasis] | tuple[PlainBasis, PlainBasis] | None = None
@@ -54,15 +65,21 @@ class FittedQ:
     # (width,) ridge penalty at the scales' mode; empty for a Q-function that is no GP.
     penalty: Floats = field(default_factory=lambda: np.zeros(0))
 
+    @property
+    def main_width(self) -> int:
+        return self.design.shape[1] - (self.stage.arm_count - 1) * self.effect_design.shape[1]
+
+    def contrast_coefficients(self, coefficients: Floats) -> Floats:
+        """(…, arms − 1, columns) of the gains over arm 0, for (…, width) coefficients."""
+        codes = arm_codes(self.stage.arm_count)
+        effects = coefficients[..., self.main_width :]
+        return (codes[1:] - codes[0]) @ effects.reshape(*effects.shape[:-1], len(codes) - 1, -1)
+
     def predict(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Q at the treatment received, and the contrast, for (…, width) coefficients."""
-        split = self.main_width
-        received = coefficients[..., split:] @ self.design[:, split:].T
-        fitted = coefficients[..., :split] @ self.design[:, :split].T
-        fitted += received
+        """Q at the arm received, and the gains over arm 0, for (…, width) coefficients."""
+        fitted = coefficients @ self.design.T
         fitted += self.stage.banked
-        received *= 2 * self.stage.treatment
-        return fitted, received
+        return fitted, linear_gains(self.contrast_coefficients(coefficients), self.effect_design)
 
     def at(self, chunk: slice) -> tuple[Floats, Floats]:
         return self.predict(self.coefficients[chunk])
@@ -77,5 +94,5 @@ class FittedQ:
         scale = self.stage.scale
         main = self.coefficients[:, : self.main_width].mean(axis=0) * scale.unit
         main[0] += scale.centre - self.stage.banked_centre
-        contrast = 2 * scale.unit * self.coefficients[:, self.main_width :]
-        return QModel(self.bases[0], self.bases[1], main, contrast)
+        gains = scale.unit * self.contrast_coefficients(self.coefficients)
+        return QModel(self.bases[0], self.bases[1], main, gains)

@@ -5,35 +5,34 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from bdtr.estimators.missingness.response import Response
 from bdtr.estimators.qfunction.augmentation import missing_excess
 from bdtr.estimators.qfunction.evidence import Evidence, ridge_penalty
 from bdtr.estimators.qfunction.fitted import FittedQ, ScalePosterior
 from bdtr.estimators.qfunction.regression import Regression, likelihood_scale, sufficient_totals
+from bdtr.estimators.weights import Weights
 from bdtr.numerics.arrays import Floats, GramBatch
-from bdtr.numerics.draws import Draws
 from bdtr.numerics.per_draw import Known, PerDraw, Trace
 from bdtr.sampling import Sampler, Target
 
 
-def point_q(regression: Regression, response: Response) -> FittedQ:
-    excess = missing_excess(regression, response)
-    control = _control(regression, response, response.weight.centre, excess)
-    control *= likelihood_scale(response.regression_weight)
+def point_q(regression: Regression, weights: Weights) -> FittedQ:
+    excess = missing_excess(regression, weights)
+    control = weights.control(weights.inverse.centre, excess) * weights.in_regression
+    control *= likelihood_scale(weights.regression())
     coefficients = regression.coefficients - regression.inverse @ (control @ regression.design)
-    return _fitted(regression, response, coefficients[None, :], excess)
+    return _fitted(regression, weights, coefficients[None, :], excess)
 
 
 def posterior_q(
-    regression: Regression, outcome: PerDraw, response: Response, draws: Draws, sampler: Sampler
+    regression: Regression, outcome: PerDraw, weights: Weights, sampler: Sampler
 ) -> FittedQ:
     """NUTS on the scales at the mean inputs; then each draw is refitted to its own inputs."""
-    stage, excess = regression.stage, missing_excess(regression, response)
+    stage, excess = regression.stage, missing_excess(regression, weights)
     trace = sample_scales(regression, sampler)
-    coefficients = draw_coefficients(regression, trace.values, outcome, response, excess, draws)
+    coefficients = draw_coefficients(regression, trace.values, outcome, weights, excess)
     unit = regression.unit * abs(stage.scale.unit)
     scales = ScalePosterior(tuple(regression.basis.scale_labels), trace, unit)
-    return replace(_fitted(regression, response, coefficients, excess), scales=scales)
+    return replace(_fitted(regression, weights, coefficients, excess), scales=scales)
 
 
 def sample_scales(regression: Regression, sampler: Sampler) -> Trace:
@@ -47,23 +46,18 @@ def sample_scales(regression: Regression, sampler: Sampler) -> Trace:
 
 
 def _fitted(
-    regression: Regression, response: Response, coefficients: Floats, excess: Floats
+    regression: Regression, weights: Weights, coefficients: Floats, excess: Floats
 ) -> FittedQ:
-    basis = regression.basis
+    basis, stage = regression.basis, regression.stage
     return FittedQ(
-        stage=regression.stage,
+        stage=stage,
         design=regression.design,
-        main_width=basis.main.width,
+        effect_design=basis.effect.evaluate(stage.columns, stage.size),
         coefficients=regression.inner_coefficients(coefficients),
         bases=(basis.main, basis.effect),
-        missing_excess=excess * regression.unit if response.equation else None,
+        missing_excess=excess * regression.unit if weights.anyone_missing else None,
         penalty=regression.penalty,
     )
-
-
-def _control(regression: Regression, response: Response, weight: Floats, excess: Floats) -> Floats:
-    """(…, patients) terms (R/π − 1)·δ of the normal equations, for response weights `weight`."""
-    return (regression.stage.padded(weight) - 1) * (excess * response.stabiliser)
 
 
 class _ScaleShift:
@@ -85,9 +79,8 @@ def draw_coefficients(
     regression: Regression,
     log_scales: Floats,
     outcome: PerDraw,
-    response: Response,
+    weights: Weights,
     excess: Floats,
-    draws: Draws,
 ) -> Floats:
     """(draws, width) coefficients of the standardised target.
 
@@ -97,27 +90,28 @@ def draw_coefficients(
     it has the sandwich covariance, which the weighted Gaussian likelihood understates.
     """
     stage, evidence, seen = regression.stage, regression.evidence, regression.seen
-    grams = GramBatch(seen) if response.equation else None
+    draws = weights.draws
+    grams = GramBatch(seen) if weights.anyone_missing else None
     shift = _ScaleShift(evidence, log_scales) if grams or not isinstance(outcome, Known) else None
     residual = regression.residual / np.sqrt(regression.unexplained)
     generator = draws.generator("coefficients", stage.number)
     coefficients = np.empty((draws.count, seen.shape[1]))
     label = f"Stage {stage.number}: drawing Q-functions"
     for chunk in draws.chunks(max(stage.size, seen.shape[1] ** 2), label):
-        targets, inverse = regression.standardise(outcome.at(chunk)), response.weight.at(chunk)
-        weights = inverse * response.stabiliser[: len(seen)]
-        rescale = likelihood_scale(weights)[:, None]
-        weights *= rescale
-        bootstrap = draws.bootstrap(chunk, stage.size)
-        noise = stage.padded(weights * residual) * (bootstrap - 1)
-        if response.equation:
-            noise -= _control(regression, response, inverse, excess) * rescale * bootstrap
-        crosses, jitters = (weights * targets) @ seen, noise @ regression.design
-        matrices = grams(weights) if grams else [evidence.gram] * len(weights)
+        targets, inverse = regression.standardise(outcome.at(chunk)), weights.inverse.at(chunk)
+        weight = weights.regression(inverse)
+        rescale = likelihood_scale(weight)[:, None]
+        weight *= rescale
+        bootstrap = weights.bootstrap(chunk)
+        noise = stage.padded(weight * residual) * (bootstrap - 1)
+        if weights.anyone_missing:
+            noise -= weights.control(inverse, excess) * weights.in_regression * rescale * bootstrap
+        crosses, jitters = (weight * targets) @ seen, noise @ regression.design
+        matrices = grams(weight) if grams else [evidence.gram] * len(weight)
         for index, draw in enumerate(range(chunk.start, chunk.stop)):
             log_scale, matrix, cross = log_scales[draw], matrices[index], crosses[index]
             if shift:
-                totals = sufficient_totals(targets[index], weights[index])
+                totals = sufficient_totals(targets[index], weight[index])
                 log_scale = log_scale + shift(
                     replace(evidence, gram=matrix, cross=cross, totals=totals)
                 )

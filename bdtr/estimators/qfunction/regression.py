@@ -1,5 +1,6 @@
 """A weighted GP regression on a stage's respondents, with scales by marginal likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ from scipy.linalg import block_diag
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.qfunction.evidence import Evidence, ridge_penalty
+from bdtr.estimators.qfunction.fitted import joint_design
 from bdtr.numerics.arrays import Floats, gram, row_blocks
 from bdtr.numerics.kernels.anova import AnovaBasis
 from bdtr.study.settings import Priors
@@ -25,26 +27,24 @@ class QBasis:
     effect: AnovaBasis
 
     def design(self, stage: StageData) -> Floats:
-        """(patients, width) columns of f(h) + a·c(h), at the treatments received."""
-        both = AnovaBasis(self.main.terms + self.effect.terms)
-        design = both.evaluate(stage.columns, stage.size)
-        design[:, self.main.width :] *= stage.treatment[:, None]
-        return design
+        """The `joint_design` of a stage's patients."""
+        parts = (basis.evaluate(stage.columns, stage.size) for basis in (self.main, self.effect))
+        return joint_design(stage, *parts)
 
     @property
     def scale_labels(self) -> list[str]:
         parts = (("main", self.main), ("effect", self.effect))
         return [f"{part}: {term.label}" for part, basis in parts for term in basis.terms[1:]]
 
-    def term_index(self) -> Floats:
-        main, effect = len(self.main.terms) - 1, len(self.effect.terms) - 1
-        fixed = main + effect
+    def per_column(self, main: Sequence[object], effect: Sequence[object], arms: int) -> Floats:
+        """One value for each term of f and of c, repeated for each of its columns in the design."""
         return np.concatenate(
-            [
-                self.main.per_column([fixed, *range(main)]),
-                self.effect.per_column([fixed, *range(main, fixed)]),
-            ]
+            [self.main.per_column(main), *[self.effect.per_column(effect)] * (arms - 1)]
         )
+
+    def term_index(self, arms: int) -> Floats:
+        main, fixed = len(self.main.terms) - 1, len(self.scale_labels)
+        return self.per_column([fixed, *range(main)], [fixed, *range(main, fixed)], arms)
 
     def scale_prior(self, priors: Priors, treatments: frozenset[str]) -> tuple[Floats, Floats]:
         """Mean and covariance of the log scales, the noise's last.
@@ -89,9 +89,9 @@ class Regression:
     ) -> None:
         self.stage, self.basis = stage, basis
         self.design = basis.design(stage)
-        self.seen = self.design[: stage.respondents]
+        self.seen = self.design[stage.seen]
         self.weight = likelihood_weights(weight)
-        remainder = outcome - stage.banked[: stage.respondents]
+        remainder = outcome - stage.banked[stage.seen]
         self.centre, self.unit = float(remainder.mean()), max(float(remainder.std()), 1e-6)
         self.target = self.standardise(outcome)
         treatments = frozenset(spec.treatment for spec in stage.study.stages)
@@ -100,7 +100,7 @@ class Regression:
             gram=gram(self.seen, self.weight),
             cross=(self.weight * self.target) @ self.seen,
             totals=sufficient_totals(self.target, self.weight),
-            term=basis.term_index(),
+            term=basis.term_index(stage.arm_count),
             prior_mean=prior_mean,
             prior_root=np.linalg.cholesky(np.linalg.inv(prior_covariance)).T,
         )
@@ -111,7 +111,7 @@ class Regression:
         self.residual = self.target - self.seen @ self.coefficients
 
     def standardise(self, outcome: Floats) -> Floats:
-        return (outcome - self.stage.banked[: self.stage.respondents] - self.centre) / self.unit
+        return (outcome - self.stage.banked[self.stage.seen] - self.centre) / self.unit
 
     def inner_coefficients(self, coefficients: Floats) -> Floats:
         """Coefficients (…, width) of the standardised target, on the outcome's inner scale."""

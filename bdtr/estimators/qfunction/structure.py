@@ -6,7 +6,7 @@ import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.qfunction.regression import QBasis, Regression
-from bdtr.numerics.arrays import Floats, spread_rows
+from bdtr.numerics.arrays import Floats, spread_rows, take_rows
 from bdtr.numerics.kernels.anova import (
     AnovaBasis,
     Factor,
@@ -49,7 +49,7 @@ def standing_basis(stage: StageData) -> QBasis:
         main, effect = main + products, effect + products
     main += [term for term in _carried_effects(stage) if _key(term) not in map(_key, main)]
     basis = QBasis(AnovaBasis((Term(), *main)), AnovaBasis((Term(), *effect)))
-    width = basis.main.width + basis.effect.width
+    width = basis.main.width + (stage.arm_count - 1) * basis.effect.width
     if width > MAX_WIDTH:
         raise InputError(
             f"Stage {stage.number}: the Q-function would have {width} coefficients, and the limit "
@@ -91,13 +91,13 @@ def _screen(regression: Regression) -> tuple[tuple[Term, ...], tuple[Term, ...]]
     features = stage.varying()
     if len(features) < 2:
         return (), ()
-    rows = spread_rows(stage.respondents, _SCREENING_ROWS)
-    columns = {name: values[rows] for name, values in stage.columns.items()}
+    rows = spread_rows(len(stage.respondents), _SCREENING_ROWS)
+    columns = take_rows(stage.columns, stage.respondents[rows])
     score = (regression.weight * regression.residual)[rows]
     earlier = stage.varying(tuple(s.treatment for s in stage.study.stages[: stage.number - 1]))
     hosts: list[tuple[bool, tuple[Factor, ...], Floats]] = [
         (False, (), score),
-        (True, (), score * stage.treatment[rows]),
+        *((True, (), score * code) for code in stage.codes[stage.respondents[rows]].T),
     ]
     for switch in (make_factor(feature, stage.columns) for feature in earlier):
         hosts.append((False, (switch,), score * switch.evaluate(columns)[:, 0]))

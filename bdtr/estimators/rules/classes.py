@@ -7,7 +7,7 @@ import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.numerics.arrays import Floats, snap
-from bdtr.numerics.kernels.features import Feature, Numeric
+from bdtr.numerics.kernels.features import Numeric
 from bdtr.numerics.kernels.plain import Piece, PlainBasis, linear_basis, linear_pieces
 
 _MAX_PRODUCTS = 15
@@ -24,13 +24,8 @@ class RuleClass:
     roughness: Floats
 
 
-def rule_features(stage: StageData) -> list[Feature]:
-    names = stage.study.rule_variables(stage.number)
-    return [stage.features[name] for name in names if stage.features[name].varies]
-
-
 def rule_class(stage: StageData) -> RuleClass:
-    features = rule_features(stage)
+    features = stage.rule_features
     basis = linear_basis(features)
     linear_width = len(basis.products)
     if stage.spec.rule_class == "spline":
@@ -62,7 +57,7 @@ def rule_class(stage: StageData) -> RuleClass:
 
 def _bends(stage: StageData) -> tuple[tuple[Piece, ...], ...]:
     """A linear spline in each number, and the products of pairs of variables."""
-    features = rule_features(stage)
+    features = stage.rule_features
     numbers = [feature for feature in features if feature.max_rank]
     knots = 7 if len(numbers) <= 3 else 3
     bends: list[tuple[Piece, ...]] = []

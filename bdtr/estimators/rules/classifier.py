@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from bdtr.estimators.rules.classes import RuleClass, rule_class, rule_features
+from bdtr.estimators.rules.classes import RuleClass, rule_class
 from bdtr.estimators.rules.refinement import CutRefiner
-from bdtr.estimators.rules.rule import Rule, normalised_rule
+from bdtr.estimators.rules.rule import Rule, ScoreRule, normalised_rule
 from bdtr.estimators.rules.scores import Scorer, Scores
 from bdtr.numerics.arrays import Floats, spread_rows
-from bdtr.numerics.draws import Draws
 from bdtr.numerics.logistic import LogisticSolver
 
 # λ of λ·mean(g²), with the mean |Δ| scaled to one. A large λ approaches least squares of Δ, which
@@ -19,23 +18,24 @@ _FOLDS = 5
 _TUNING_ROWS = 20_000
 
 
-def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
+def classify(scorer: Scorer, surrogate: str) -> Rule:
     """One rule for each draw, from that draw's scores and bootstrap weights."""
-    stage, rules = scorer.stage, rule_class(scorer.stage)
+    stage, draws, rules = scorer.stage, scorer.weights.draws, rule_class(scorer.stage)
 
     def loss_weights(scores: Scores) -> tuple[Floats, Floats]:
         if surrogate == "paper":
-            return scorer.paper_loss(scores)
-        return scores.gain, np.abs(scores.gain)
+            both = scorer.paper_scores(scores)
+            return both[:, 1] - both[:, 0], np.abs(both).sum(axis=1)
+        return scores.gain[:, 0], np.abs(scores.gain[:, 0])
 
     centre = scorer.centre
     signed, mass = loss_weights(centre)
     unit = max(float(mass.mean()), 1e-12)
     # The Q contrast is far less noisy than Δ, so it judges the penalties where there is one.
-    gain = (centre.contrast if scorer.q else centre.gain)[0]
+    gain = (centre.contrast if scorer.q else centre.gain)[0, 0]
     generator = draws.generator("folds", stage.number)
     # Half the value that noise alone costs a threshold, summed over patients.
-    noise = (centre.gain[0] - gain).var()
+    noise = (centre.gain[0, 0] - gain).var()
     tolerance = noise / (16 * np.abs(gain).mean() + 1e-12)
     level, penalty = _choose_penalty(
         rules, signed[0] / unit, mass[0] / unit, gain, tolerance, generator
@@ -44,25 +44,25 @@ def classify(scorer: Scorer, draws: Draws, surrogate: str) -> Rule:
     solve = LogisticSolver(rules.design)
     start = solve(signed / unit, mass / unit, penalty)
     score, refine = rules.design @ start[0], None
-    has_cut = stage.spec.rule_class == "linear" and any(f.max_rank for f in rule_features(stage))
+    has_cut = stage.spec.rule_class == "linear" and any(f.max_rank for f in stage.rule_features)
     if has_cut and scorer.q and surrogate == "centred" and score.std() > 1e-9:
         refine = CutRefiner(rules.design, score, mass[0] / unit, level)
 
     coefficients = np.empty((draws.count, rules.design.shape[1]))
     for chunk in draws.chunks(stage.size, f"Stage {stage.number}: learning rules"):
-        scores, bootstrap = scorer.at(chunk), draws.bootstrap(chunk, stage.size) / unit
+        scores, bootstrap = scorer.at(chunk), scorer.weights.population(chunk) / unit
         signed, mass = loss_weights(scores)
         coefficients[chunk] = solve(signed * bootstrap, mass * bootstrap, penalty, start)
         if refine:
-            change = refine(scores.contrast / unit)
+            change = refine(scores.contrast[:, 0] / unit)
             if draws.count == 1:
                 # No draws will average its noise away, so a change within the intercept's own
                 # sampling variance is damped.
                 variance = noise / stage.size / (unit * (4 * level + 0.5)) ** 2
                 change *= change**2 / (change**2 + variance + 1e-300)
             coefficients[chunk, 0] += change
-    standard = normalised_rule(rules.basis, rules.design, coefficients)
-    return Rule(rules.basis, standard.draws @ rules.to_user)
+    standard = normalised_rule(rules.basis, rules.design, coefficients[:, None])
+    return ScoreRule(rules.basis, standard.draws @ rules.to_user)
 
 
 def _choose_penalty(

@@ -1,79 +1,86 @@
-"""Each patient's estimated outcome under either treatment: the paper's Ω."""
+"""Each patient's estimated outcome under each arm: the paper's Ω."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.qfunction.fitted import FittedQ
+from bdtr.estimators.weights import Weights
+from bdtr.numerics.arms import all_arms, at_arm
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.per_draw import PerDraw
 
 
 @dataclass(frozen=True)
 class Scores:
-    """(draws, patients) arrays, with Ω(±1) = middle ± gain/2."""
-
-    middle: Floats
-    # Δ, and the part of it that comes from the Q-function.
+    # (draws, patients) Ω of arm 0.
+    base: Floats
+    # (draws, arms − 1, patients) Δ, each later arm's Ω less that; and its part that comes from Q.
     gain: Floats
     contrast: Floats
-    # 1/π, zero for non-respondents.
+    # (draws, patients) the weighted residual that the received arm's Ω has beside Q, and R/π.
+    correction: Floats
     response_weight: Floats
 
 
 @dataclass(frozen=True)
 class Scorer:
-    stage: StageData
     outcome: PerDraw
-    response_weight: PerDraw
+    weights: Weights
     treatment_weight: Floats
     # None for the methods that rely on weights alone.
     q: FittedQ | None
 
+    @property
+    def stage(self) -> StageData:
+        return self.weights.stage
+
     def at(self, chunk: slice) -> Scores:
         predictions = self.q.at(chunk) if self.q else None
-        return self._scores(self.outcome.at(chunk), self.response_weight.at(chunk), predictions)
+        return self._scores(self.outcome.at(chunk), self.weights.inverse.at(chunk), predictions)
 
     @property
     def centre(self) -> Scores:
-        predictions = (self.q.centre[0][None], self.q.centre[1][None]) if self.q else None
+        predictions = [part[None] for part in self.q.centre] if self.q else None
         return self._scores(
-            self.outcome.centre[None], self.response_weight.centre[None], predictions
+            self.outcome.centre[None], self.weights.inverse.centre[None], predictions
         )
 
     def _scores(
-        self, outcome: Floats, weight: Floats, predictions: tuple[Floats, Floats] | None
+        self, outcome: Floats, inverse: Floats, predictions: Sequence[Floats] | None
     ) -> Scores:
         stage = self.stage
         if predictions is None:
             # A constant Q keeps the scores free of the outcome's offset.
-            contrast = np.zeros((len(outcome), stage.size))
-            fitted = contrast + np.average(outcome, axis=1, weights=weight)[:, None]
+            contrast = np.zeros((len(outcome), stage.arm_count - 1, stage.size))
+            fitted = contrast[:, 0] + np.average(outcome, axis=1, weights=inverse)[:, None]
         else:
             fitted, contrast = predictions
-        weight = stage.padded(weight)
+        weight = stage.padded(inverse)
         correction = stage.padded(outcome) - fitted
         correction *= weight
         if self.q and self.q.missing_excess is not None:
-            correction -= (weight - 1) * self.q.missing_excess
+            correction -= self.weights.control(inverse, self.q.missing_excess)
         correction *= self.treatment_weight
-        middle = fitted + (correction - stage.treatment * contrast) / 2
-        return Scores(middle, contrast + stage.treatment * correction, contrast, weight)
+        received = (stage.arm == np.arange(stage.arm_count)[:, None]).astype(float)
+        base = fitted - at_arm(contrast, stage.arm) + received[0] * correction
+        gain = (received[1:] - received[0]) * correction[:, None]
+        gain += contrast
+        return Scores(base, gain, contrast, correction, weight)
 
-    def paper_loss(self, scores: Scores) -> tuple[Floats, Floats]:
-        """Signed weight and mass of the paper's uncentred surrogate, (R/π)·|Ω(±1)|.
+    def paper_scores(self, scores: Scores) -> Floats:
+        """(draws, arms, patients) (R/π)·Ω of the paper's uncentred surrogate.
 
         Its Ω uses the outcome as recorded, so this form depends on the outcome's offset.
         """
-        stage = self.stage
-        origin = stage.scale.centre / stage.scale.unit
-        weight = scores.response_weight
-        correction = (scores.gain - scores.contrast) * stage.treatment
-        middle = scores.middle - correction / 2 + origin
+        stage, weight, correction = self.stage, scores.response_weight, scores.correction
+        first = scores.base - (stage.arm == 0) * correction + stage.scale.centre / stage.scale.unit
         if self.q is None:
-            correction = correction + weight * self.treatment_weight * middle
-            middle = np.zeros_like(middle)
-        treated = weight * (middle + scores.contrast / 2) + correction * (stage.treatment > 0)
-        other = weight * (middle - scores.contrast / 2) + correction * (stage.treatment < 0)
-        return treated - other, np.abs(treated) + np.abs(other)
+            correction, first = correction + weight * self.treatment_weight * first, 0 * first
+        received = stage.arm == np.arange(stage.arm_count)[:, None]
+        return (
+            weight[:, None] * (first[:, None] + all_arms(scores.contrast))
+            + received * correction[:, None]
+        )

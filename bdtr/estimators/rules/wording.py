@@ -8,7 +8,6 @@ import numpy as np
 
 from bdtr.cohort import Variable
 from bdtr.estimators.rules.rule import Rule
-from bdtr.numerics.arrays import Floats
 from bdtr.numerics.kernels.features import Categorical, Feature, Numeric
 from bdtr.numerics.kernels.plain import Piece
 
@@ -24,19 +23,20 @@ class Threshold:
     treats_above: bool
 
 
-def threshold(rule: Rule, spread: Floats | None) -> Threshold | None:
-    """For a rule that is linear in one number. `spread` is (draws, 2) rules for the interval."""
+def threshold(rule: Rule, spread: Rule | None) -> Threshold | None:
+    """For a rule that is linear in one number. The draws of `spread` give the interval."""
     names = rule.basis.variables
     if len(names) != 1 or rule.basis.products != ((), (Piece(names[0]),)):
         return None
-    intercept, slope = rule.coefficients
+    intercept, slope = rule.coefficients[0]
     if slope == 0:
         return None
     low = high = np.nan
     if spread is not None:
         # A draw that points the other way agrees with no finite cut, so it widens both ends.
-        same_way = spread[:, 1] * slope > 0
-        cuts = -spread[:, 0] / np.where(same_way, spread[:, 1], 1)
+        intercepts, slopes = spread.draws[:, 0].T
+        same_way = slopes * slope > 0
+        cuts = -intercepts / np.where(same_way, slopes, 1)
         low = np.quantile(np.where(same_way, cuts, -np.inf), 0.025, method="lower")
         high = np.quantile(np.where(same_way, cuts, np.inf), 0.975, method="higher")
     return Threshold(names[0], float(-intercept / slope), float(low), float(high), bool(slope > 0))
@@ -44,12 +44,13 @@ def threshold(rule: Rule, spread: Floats | None) -> Threshold | None:
 
 def describe(
     rule: Rule,
-    spread: Floats | None,
+    spread: Rule | None,
     treatment: Variable,
     features: Mapping[str, Feature],
     variables: Mapping[str, Variable],
-    treated_share: float,
+    arm_shares: tuple[float, ...],
 ) -> str:
+    treated_share = arm_shares[1]
     other, treated = (repr(label) for label in treatment.levels or ())
     everyone = f"give {treated if treated_share > 0.5 else other} to everyone"
     names = rule.basis.variables
@@ -89,7 +90,7 @@ def _rounded(value: float, feature: Numeric) -> str:
 
 def _levels(rule: Rule, feature: Feature, variable: Variable) -> str:
     codes = feature.codes if isinstance(feature, Categorical) else (feature.low, feature.high)
-    scores = rule.score({feature.name: np.array(codes, dtype=float)}, len(codes))
+    scores = rule.score({feature.name: np.array(codes, dtype=float)}, len(codes))[0]
     labels = [
         repr(variable.levels[int(code)]) if variable.levels else f"{code:g}"
         for code, score in zip(codes, scores, strict=True)
@@ -103,7 +104,7 @@ def _ranges(rule: Rule, feature: Numeric) -> str:
     grid = np.union1d(
         np.linspace(feature.lower_fence, feature.upper_fence, 8001), [feature.low, feature.high]
     )
-    treats = rule.score({feature.name: grid}, len(grid)) >= 0
+    treats = rule.score({feature.name: grid}, len(grid))[0] >= 0
     parts = []
     for is_treated, run in groupby(range(len(grid)), key=lambda index: treats[index]):
         indices = list(run)
@@ -127,7 +128,7 @@ def _formula(rule: Rule, features: Mapping[str, Feature], variables: Mapping[str
     }
     reach = np.nan_to_num(np.abs(rule.basis.evaluate(ends, 2)).max(axis=0))
     text = ""
-    terms = zip(rule.coefficients, rule.basis.labels(variables), reach, strict=True)
+    terms = zip(rule.coefficients[0], rule.basis.labels(variables), reach, strict=True)
     for index, (coefficient, label, size) in enumerate(terms):
         digits = int(np.clip(np.ceil(np.log10(abs(coefficient) * (size or 1) + 1e-12)) + 3, 2, 12))
         number = np.format_float_positional(abs(coefficient), digits, fractional=False, trim="-")

@@ -94,7 +94,7 @@ def _treatment_notices(stage: StageResult) -> Iterator[Notice]:
     advice = "For them the comparison rests on the outcome model. Consider a narrower cohort."
     thin = [
         arm
-        for arm in stage.treatment_weights or ()
+        for arm in (stage.treatment_weights or ())[::-1]
         if arm.effective_size < _MIN_EFFECTIVE_SHARE * arm.count
     ]
     if stage.lopsided_share > _MAX_LOPSIDED_SHARE:

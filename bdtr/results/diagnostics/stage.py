@@ -4,8 +4,9 @@ import numpy as np
 
 from bdtr.cohort import StageFlow
 from bdtr.estimators.balancing.propensity import lopsided_share
+from bdtr.estimators.rules.rule import agreement
 from bdtr.induction.loop import Step
-from bdtr.numerics.arrays import Floats, effective_size, spread_rows
+from bdtr.numerics.arrays import Floats, effective_size, spread_rows, take_rows
 from bdtr.results.state import StagePatients, StageResult, WeightSummary
 
 CONFIDENT_AGREEMENT = 0.975
@@ -16,7 +17,8 @@ _NORMAL_IQR, _STUDENT_IQR = 1.349, 1.530
 def stage_result(step: Step, flow: StageFlow) -> StageResult:
     stage, response, rule = step.stage, step.response, step.rule
     gamma = gamma_ee = narrowing = None
-    if equation := response.equation:
+    if response:
+        equation = response.equation
         gamma_ee = equation.summary
         gamma = (equation.problem.tilt.to_user @ equation.gamma)[None, :]
         if response.posterior:
@@ -28,28 +30,28 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
         else:
             # Exactly as the study gives it, free of the round trip's rounding.
             gamma = np.full_like(gamma, stage.spec.gamma)
-    treats = rule.score(stage.columns, stage.size) >= 0
-    weight, treated = step.treatment_weight, stage.treatment > 0
+    chosen = rule.decide(stage.columns, stage.size, stage.allowed)
+    weight, arms = step.treatment_weight, range(stage.arm_count)
     return StageResult(
         number=stage.number,
         flow=flow,
         analysed=stage.size,
         features=stage.features,
         rule=rule,
-        treated_share=float(treats.mean()),
-        confident_share=_confident_share(step, treats) if len(rule.draws) > 1 else None,
+        arm_shares=tuple(float(np.average(chosen == arm, weights=stage.sampling)) for arm in arms),
+        confident_share=_confident_share(step) if rule.count > 1 else None,
         q=step.q.model(),
         values=stage.scale.user(step.values),
         gamma=gamma,
         gamma_ee=gamma_ee,
         gamma_narrowing=narrowing,
-        treatment_weights=(weight_summary(weight[treated]), weight_summary(weight[~treated]))
+        treatment_weights=tuple(weight_summary(weight[stage.arm == arm]) for arm in arms)
         if weight.any()
         else None,
-        response_weights=weight_summary(response.weight.centre) if equation else None,
+        response_weights=weight_summary(response.weight.centre) if response else None,
         lopsided_share=lopsided_share(stage),
         scales=step.q.scales,
-        missingness=response.posterior,
+        missingness=response.posterior if response else None,
     )
 
 
@@ -57,16 +59,17 @@ def stage_patients(step: Step) -> StagePatients:
     return StagePatients(
         rows=step.stage.rows,
         treatment_weight=step.treatment_weight,
-        response_weight=step.response.weight.centre,
+        response_weight=step.weights.inverse.centre,
+        respondents=step.stage.respondents,
         pseudo_outcome=step.stage.scale.user(step.outcome.centre),
     )
 
 
-def _confident_share(step: Step, treats: Floats) -> float:
-    rows = spread_rows(step.stage.size, 20_000)
-    columns = {name: values[rows] for name, values in step.stage.columns.items()}
-    share = step.rule.share_treating(columns, len(rows))
-    return float(np.mean(np.where(treats[rows], share, 1 - share) > CONFIDENT_AGREEMENT))
+def _confident_share(step: Step) -> float:
+    stage, rows = step.stage, spread_rows(step.stage.size, 20_000)
+    allowed = None if stage.allowed is None else stage.allowed[:, rows]
+    agreeing = agreement(step.rule, take_rows(stage.columns, rows), len(rows), allowed)
+    return float(np.average(agreeing > CONFIDENT_AGREEMENT, weights=stage.sampling[rows]))
 
 
 def weight_summary(weight: Floats) -> WeightSummary:

@@ -1,0 +1,61 @@
+"""A patient's pseudo-outcome y: Q at their next decision, or else their own final outcome."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bdtr.cohort.stages import StageData
+from bdtr.estimators.qfunction.fitted import FittedQ
+from bdtr.estimators.rules.rule import Rule
+from bdtr.numerics.arms import at_arm
+from bdtr.numerics.arrays import Floats, Indices, indexer
+from bdtr.numerics.draws import Draws
+from bdtr.numerics.per_draw import Known, PerDraw, Recomputed
+
+
+class LaterStages:
+    """The stages fitted so far, each kept while an earlier one still needs it."""
+
+    def __init__(self, stages: list[StageData], draws: Draws) -> None:
+        self._draws = draws
+        self._first_reader = {
+            int(n): s.number for s in stages[::-1] for n in np.unique(s.next_decision)
+        }
+        self._fitted: dict[int, tuple[Indices, Callable[[slice], Floats], float]] = {}
+
+    def add(self, q: FittedQ, rule: Rule, optimism: float) -> None:
+        stage = q.stage
+        decide = rule.decider(stage.columns, stage.size, stage.allowed)
+
+        def at_rule(chunk: slice) -> Floats:
+            """Q(h, d(h)), with each draw's own Q-function and rule."""
+            fitted, gains = q.at(chunk)
+            return fitted + (at_arm(gains, decide(chunk)) - at_arm(gains, stage.arm))
+
+        self._fitted[stage.number] = stage.rows, at_rule, optimism
+        self._fitted = {
+            n: v for n, v in self._fitted.items() if self._first_reader.get(n, n) < stage.number
+        }
+
+    def pseudo_outcome(self, stage: StageData) -> tuple[PerDraw, float]:
+        """The respondents' y, and how optimistic the later rules make it on average."""
+        own, following = stage.outcome[stage.seen], stage.next_decision[stage.seen]
+        sources, optimism = [], 0.0
+        for number, (rows, at_rule, passed_on) in self._fitted.items():
+            here = np.flatnonzero(following == number)
+            there = np.flatnonzero(np.isin(rows, stage.rows[stage.respondents[here]]))
+            sources.append((indexer(here), indexer(there), at_rule))
+            optimism += passed_on * np.average(
+                stage.next_decision == number, weights=stage.sampling
+            )
+        if not sources:
+            return Known(own), optimism
+
+        def at(chunk: slice) -> Floats:
+            values = Known(own).at(chunk)
+            for here, there, at_rule in sources:
+                values[:, here] = at_rule(chunk)[:, there]
+            return values
+
+        centre = self._draws.mean(at, len(own), f"Stage {stage.number}: pseudo-outcomes")
+        return (Recomputed(centre, at) if self._draws.count > 1 else Known(centre)), optimism

@@ -1,0 +1,40 @@
+"""From each earlier saved format to the next. They work on the file's data, never on classes."""
+
+from typing import Any
+
+import numpy as np
+
+from bdtr.results.schema import put_array
+
+Content = dict[str, Any]
+
+
+def _to_format_2(content: Content, arrays: bytearray) -> None:
+    """Format 1 had two arms, and each stage's respondents led its patients."""
+    for stage in content["stages"]:
+        stage["rule"]["_type"] = "ScoreRule"
+        by_arm = [stage["rule"]["draws"]]
+        if refits := stage["bootstrap"]:
+            refits["rule"] = stage["rule"] | {"draws": refits.pop("rules")}
+            by_arm.append(refits["rule"]["draws"])
+        if stage["q"]:
+            by_arm.append(stage["q"]["contrast_draws"])
+        for array in by_arm:
+            array["shape"].insert(1, 1)
+        treated = stage.pop("treated_share")
+        stage["arm_shares"] = [1 - treated, treated]
+        if stage["treatment_weights"]:
+            stage["treatment_weights"].reverse()
+    for stage in content["patients"]["stages"] if content["patients"] else ():
+        stage["respondents"] = put_array(arrays, np.arange(stage["response_weight"]["shape"][0]))
+
+
+_MIGRATIONS = (_to_format_2,)
+FORMAT_VERSION = len(_MIGRATIONS) + 1
+
+
+def migrate(content: Content, version: int, arrays: bytearray) -> Content:
+    """Bring the content of a file of this version up to date, in place."""
+    for migration in _MIGRATIONS[version - 1 :]:
+        migration(content, arrays)
+    return content

@@ -1,0 +1,105 @@
+"""The schema of the saved format. It, and not the classes, names what is in the file.
+
+A class or a field can be renamed freely: write the old key as `key=new_field`. A new key needs a
+default in its class. Any other change, or one to a basis that a fit evaluates, is a new format.
+"""
+
+from typing import Any, get_origin
+
+import cattrs
+import numpy as np
+from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn, override
+from cattrs.strategies import configure_tagged_union, configure_union_passthrough
+
+from bdtr.cohort import StageFlow, Variable
+from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
+from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
+from bdtr.estimators.rules.rule import ScoreRule
+from bdtr.numerics.arrays import Floats
+from bdtr.numerics.kernels.anova import AnovaBasis, Factor, Term
+from bdtr.numerics.kernels.features import Categorical, Feature, Numeric
+from bdtr.numerics.kernels.plain import Piece, PlainBasis
+from bdtr.numerics.per_draw import Trace
+from bdtr.results import state
+from bdtr.runtime.errors import Notice
+from bdtr.study import Study
+from bdtr.study.settings import Priors, Settings
+
+RECORDS: dict[type, str] = {
+    state.State: "study settings versions variables stages notices convergence patients",
+    Settings: "seed method draws tune chains priors nuisance surrogate bootstrap",
+    Priors: "main_scale effect_scale curvature spread shared_spread eta_scale gamma_scale",
+    Variable: "name levels stage_value",
+    Notice: "code message advice stage is_warning",
+    state.Convergence: "divergences max_rhat min_ess",
+    state.Patients: "columns outcome stages",
+    state.StagePatients: "rows treatment_weight respondents response_weight pseudo_outcome",
+    state.StageResult: "number flow analysed features rule arm_shares confident_share q values "
+    "gamma gamma_ee gamma_narrowing treatment_weights response_weights lopsided_share scales "
+    "missingness bootstrap",
+    StageFlow: "stage entered missing_history missing_treatment complete treated other "
+    "respondents missing_by_column",
+    state.WeightSummary: "count effective_size largest top_share pareto_k",
+    state.Bootstrap: "rule values",
+    GammaEstimate: "estimate standard_error prior_scale j_statistic j_freedom j_p_value strength",
+    MissingnessPosterior: "trace eta_labels gamma",
+    Trace: "values stats",
+    Numeric: "name low high lower_fence upper_fence distinct",
+    Categorical: "name codes",
+    Factor: "feature linear rank centre scale",
+    Term: "factors",
+    AnovaBasis: "terms",
+    QModel: "main effect main_coefficients contrast_draws",
+    ScalePosterior: "labels trace unit",
+    Piece: "variable function parameter",
+    PlainBasis: "products",
+    ScoreRule: "basis draws",
+}
+# Where a field holds one of several records, the key `_type` says which.
+_TAGS: dict[Any, dict[type, str]] = {
+    Feature: {Numeric: "Numeric", Categorical: "Categorical"},
+    AnovaBasis | PlainBasis: {AnovaBasis: "AnovaBasis", PlainBasis: "PlainBasis"},
+}
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+
+
+def field_keys(record: type) -> dict[str, str]:
+    """For each field of a class, its key in the file."""
+    return {entry.rpartition("=")[2]: entry.partition("=")[0] for entry in RECORDS[record].split()}
+
+
+def put_array(arrays: bytearray, array: Floats) -> dict[str, Any]:
+    start = len(arrays)
+    arrays.extend(array.astype(_DTYPES[array.dtype.kind], copy=False).tobytes())
+    return {"kind": array.dtype.kind, "shape": array.shape, "start": start}
+
+
+def converter(arrays: bytearray) -> cattrs.Converter:
+    """Converts a `State` to and from JSON-able data, keeping its arrays in `arrays`."""
+
+    def take(entry: dict[str, Any], _: Any) -> Floats:
+        count = int(np.prod(entry["shape"]))
+        flat = np.frombuffer(arrays, _DTYPES[entry["kind"]], count, entry["start"])
+        return flat.reshape(entry["shape"]).copy()
+
+    def is_array(kind: Any) -> bool:
+        return kind == Floats or np.ndarray in (kind, get_origin(kind))
+
+    def keyed(make: Any) -> Any:
+        return lambda record: make(
+            record,
+            found,
+            **{field: override(rename=key) for field, key in field_keys(record).items()},
+        )
+
+    found = cattrs.Converter(detailed_validation=False)
+    configure_union_passthrough(str | int | float | bool | None, found)
+    found.register_unstructure_hook_func(is_array, lambda array: put_array(arrays, array))
+    found.register_structure_hook_func(is_array, take)
+    found.register_unstructure_hook(Study, lambda study: study.to_dict())
+    found.register_structure_hook(Study, lambda entry, _: Study.from_dict(entry))
+    found.register_unstructure_hook_factory(RECORDS.__contains__, keyed(make_dict_unstructure_fn))
+    found.register_structure_hook_factory(RECORDS.__contains__, keyed(make_dict_structure_fn))
+    for union, tags in _TAGS.items():
+        configure_tagged_union(union, found, tag_generator=tags.__getitem__)
+    return found
