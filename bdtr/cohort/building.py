@@ -13,8 +13,11 @@ from bdtr.cohort.encoding import (
     encode_covariate,
     encode_outcome,
 )
+from bdtr.cohort.frames import AnyFrame, as_frame
+from bdtr.cohort.imputations import imputation_hint
 from bdtr.cohort.long_format import widen
 from bdtr.cohort.table import NO_ROWS, Table, describe_rows, number_patients
+from bdtr.cohort.table_notices import table_notices
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.runtime.errors import InputError
 from bdtr.study import Study
@@ -30,8 +33,9 @@ _COMBINE: dict[str, Callable[..., Floats]] = {
 }
 
 
-def build_cohort(data: pd.DataFrame, study: Study) -> Cohort:
+def build_cohort(data: AnyFrame, study: Study) -> Cohort:
     """Code every column that the study names. No row is dropped and `data` is not changed."""
+    data = as_frame(data)
     wide, stage_values = widen(data, study)
     stages = column_stages(study)
     table = Table(wide, stages)
@@ -54,7 +58,10 @@ def build_cohort(data: pd.DataFrame, study: Study) -> Cohort:
         variables={n: Variable(n, c.levels, stage_values.get(n)) for n, c in encoded.items()},
         columns=columns,
         outcome=outcome,
-        notices=tuple(notice for column in encoded.values() for notice in column.notices),
+        notices=(
+            *table_notices(data, study, columns),
+            *(notice for column in encoded.values() for notice in column.notices),
+        ),
     )
 
 
@@ -66,6 +73,7 @@ def _unique_ids(table: Table, name: str) -> pd.Series:
         raise InputError(
             f"The id {name!r} has duplicates: {describe_rows(repeated, ids, None)}. Keep one row "
             "per patient, or set stage_column if the table has one row per patient and stage."
+            + imputation_hint(table)
         )
     return ids
 

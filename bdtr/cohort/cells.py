@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bdtr.cohort.labels import label_key, read_label
+from bdtr.cohort.labels import is_transport_zero, label_key, read_label
 from bdtr.numerics.arrays import Floats, Indices
 from bdtr.study import Label
 
@@ -43,6 +43,7 @@ def holds_numbers(series: pd.Series) -> bool:
 def read_numbers(series: pd.Series, missing_codes: Iterable[Label]) -> Floats:
     """A new float64 array from a column that `holds_numbers`."""
     values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    values[is_transport_zero(values)] = 0
     for code in map(read_label, missing_codes):
         if isinstance(code, int | float):
             # Stata and SAS store single precision, in which 99.9 is another number.

@@ -5,6 +5,7 @@ import re
 from decimal import Decimal
 from numbers import Integral, Real
 from string import ascii_lowercase
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,10 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _TRUTHS = {"true": True, "false": False}
 _INACTIVE = re.compile(
     r"(control|ctrl|placebo|sham|none|no|n|not|non|off|without|untreated|unexposed|usual|standard"
-    r"|soc|tau|regular|reference|comparator|low)([\W_].*)?"
+    r"|soc|tau|regular|reference|comparator|low|unchecked|unticked|unselected)([\W_].*)?"
 )
+# A zero in a SAS transport file, as pandas reads it: 16 to the power −65, to within printing.
+_TRANSPORT_ZERO = (5.39e-79, 5.41e-79)
 _ACTIVE = re.compile(r"(treated|treatment|active|intervention|experimental|exposed|drug|high)")
 
 
@@ -52,6 +55,11 @@ def default_arms(first: Label, second: Label) -> tuple[Label, Label]:
     return (second, first) if _activity(first) > _activity(second) else (first, second)
 
 
+def is_transport_zero(values: Any) -> Any:
+    """Of a number, or of each in an array."""
+    return (values > _TRANSPORT_ZERO[0]) & (values < _TRANSPORT_ZERO[1])
+
+
 def _activity(label: Label) -> int:
     if not isinstance(label, str):
         return 0
@@ -61,4 +69,6 @@ def _activity(label: Label) -> int:
 def _number_label(number: float) -> Label | None:
     if math.isnan(number):
         return None
+    if is_transport_zero(number):
+        return 0
     return int(number) if number.is_integer() else number

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bdtr.cohort.cohort import Variable
+from bdtr.cohort.frames import AnyFrame, as_frame
 from bdtr.cohort.long_format import is_long, widen_as_fitted
 from bdtr.cohort.recoding import Texts, recode
 from bdtr.cohort.table import Table
@@ -27,9 +28,10 @@ class EncodedPatients:
 
 
 def encode_patients(
-    data: pd.DataFrame, study: Study, variables: Mapping[str, Variable], stage: int
+    data: AnyFrame, study: Study, variables: Mapping[str, Variable], stage: int
 ) -> EncodedPatients:
     """Only the rule's columns must be present; the rest of the history may be absent."""
+    data = as_frame(data)
     history = study.history(stage)
     if is_long(data, study):
         data = widen_as_fitted(data, study, variables, history).set_index(study.id)

@@ -17,6 +17,7 @@ class StudyKeys:
     categorical: tuple[str, ...] = ()
     missing: Mapping[str, tuple[Label, ...]] = field(default_factory=dict, hash=False)
     stage_column: str | None = None
+    stage_values: tuple[Label, ...] | None = None
     title: str | None = None
 
     def history(self, stage: int) -> tuple[str, ...]:

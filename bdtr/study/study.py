@@ -25,6 +25,7 @@ from bdtr.study.limits import MAX_COVARIATES, MAX_STAGES, check_limit
 from bdtr.study.names import Label
 from bdtr.study.roles import check_roles, declared_names
 from bdtr.study.stage import Stage
+from bdtr.study.stage_values import as_stage_values
 
 GOALS = ("maximize", "minimize")
 COMBINATIONS = ("sum", "mean", "max", "min", "last")
@@ -40,6 +41,7 @@ class Study(StudyKeys):
     categorical: numeric columns that are codes.
     missing: for a column, the numbers or texts that stand for a missing value.
     stage_column: for a table with one row per patient and stage, the column with the stage.
+    stage_values: the values of that column that are stages, in order. Other rows are left out.
     title: free text shown in the outputs.
     """
 
@@ -50,6 +52,7 @@ class Study(StudyKeys):
             "combine": as_choice("combine", self.combine, COMBINATIONS),
             "categorical": as_names("categorical", self.categorical),
             "missing": _as_missing(self.missing),
+            "stage_values": as_stage_values(self.stage_values, self.stage_column),
         }
         for key in ("id", "stage_column", "title"):
             normalised[key] = as_optional_text(key, getattr(self, key))
