@@ -98,3 +98,11 @@ def standardised(design: Floats) -> tuple[Floats, Floats]:
     back = np.diag(1 / scale)
     back[:, 0] -= centre / scale
     return (design - centre) / scale, back
+
+
+def blank_name(name: str) -> str:
+    """The key of the 0/1 column that marks where a number is rightly blank, as a test not done.
+
+    Where it is 1, the number's own column holds a guess from other columns.
+    """
+    return f"{name} is blank"
