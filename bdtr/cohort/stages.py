@@ -89,6 +89,10 @@ class StageData:
     def responded(self) -> Mask:
         return self.padded(np.ones(len(self.respondents))) > 0
 
+    @cached_property
+    def is_clustered(self) -> bool:
+        return len(np.unique(self.units)) < self.size
+
     @property
     def codes(self) -> Floats:
         """(patients, arms − 1) `arm_codes` of the arms received."""

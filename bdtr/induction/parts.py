@@ -70,9 +70,7 @@ class Parts:
     def weights(self, stage: StageData, response: Response | None) -> Weights:
         if response is None:
             return Weights.plain(stage, self.draws)
-        return Weights(
-            stage, self.draws, response.weight, 1 - response.equation.problem.missing_chance
-        )
+        return Weights(stage, self.draws, response.weight, response.stabiliser())
 
     def q_function(self, outcome: PerDraw, weights: Weights) -> FittedQ:
         stage, kind = weights.stage, self.settings.parts.q_function

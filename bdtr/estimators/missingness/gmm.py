@@ -22,14 +22,15 @@ class EstimatingEquation:
     # Of Γ's features and η's basis.
     gamma: Floats
     eta_coefficients: Floats
-    # (respondents,) exp(η + Γ).
+    # (respondents at risk,) exp(η + Γ).
     odds: Floats
     # None if the study fixes γ.
     summary: GammaEstimate | None
 
 
 def solve_equation(problem: Problem, outcome: Floats) -> EstimatingEquation:
-    profile, features = Profile(problem), problem.features(outcome)
+    """`outcome` is the pseudo-outcome of all the stage's respondents."""
+    profile, features = Profile(problem), problem.features(outcome[problem.risk.seen])
     gamma, summary = problem.fixed_gamma, None
     if gamma is None:
         gamma, summary = _two_step(problem, profile, features)
@@ -51,7 +52,7 @@ def _two_step(problem: Problem, profile: Profile, features: Floats) -> tuple[Flo
         return known[key]
 
     def moment_covariance(gamma: Floats) -> Floats:
-        return gram(functions, problem.residual_variance(profile(features @ gamma)))
+        return problem.moment_covariance(functions, profile(features @ gamma))
 
     def objective(precision: Floats) -> Callable[[Floats], float]:
         def value(gamma: Floats) -> float:

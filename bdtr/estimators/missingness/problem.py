@@ -4,26 +4,35 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.special import expit
 
 from bdtr.cohort.stages import StageData
+from bdtr.estimators.chances import event_chance
+from bdtr.estimators.missingness.at_risk import GROUP, AtRisk, at_risk
+from bdtr.estimators.missingness.clusters import cluster_sums, clustered_covariance
 from bdtr.estimators.missingness.tilt import Tilt
 from bdtr.estimators.qfunction.regression import Regression
 from bdtr.estimators.qfunction.structure import fit_regression
 from bdtr.numerics.arrays import Floats, gram, ridge_coefficients, with_intercept
 from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms, make_factor, shared_rank
 from bdtr.numerics.kernels.features import Feature
-from bdtr.numerics.logistic import logistic_regression
 from bdtr.study.settings import Priors
 
 # Of an instrument function, in its own sds.
 _BOUND = 2.0
+# Columns of one interaction in η: wider ones have too few missing patients in each cell.
+_MAX_PRODUCT_WIDTH = 6
+# Prior sd of a group's level over a linear term's. Groups go missing for unrelated reasons.
+_GROUP_SCALE = 3.0
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything about a stage's missingness that is fixed before γ is estimated."""
+    """Everything about a stage's missingness that is fixed before γ is estimated.
 
+    Its patients, and its respondents, are those at risk.
+    """
+
+    risk: AtRisk
     stage: StageData
     tilt: Tilt
     # (patients, k) basis of η, scaled so that its coefficients are standard normal a priori.
@@ -55,17 +64,24 @@ class Problem:
         """R/π − 1, from the respondents' odds of being missing."""
         return self.stage.padded(odds) - ~self.stage.responded
 
-    def residual_variance(self, odds: Floats) -> Floats:
-        """(patients,) estimates of Var(R/π − 1), from which the moments' covariance is built."""
+    def moment_covariance(self, functions: Floats, odds: Floats) -> Floats:
+        """Of Σ functions·(R/π − 1), for (patients, q) functions."""
+        residual = self._left_out_residual(odds)
+        # With few patients missing, their indicators alone would give too low a rank.
+        variance = residual**2 + (self.missing_chance - ~self.stage.responded) / 4
+        covariance = gram(functions, variance)
+        if not self.stage.is_clustered:
+            return covariance
+        return clustered_covariance(covariance, functions * residual[:, None], self.stage.units)
+
+    def _left_out_residual(self, odds: Floats) -> Floats:
         seen = self.stage.seen
         functions = with_intercept(np.hstack([self.eta[seen], self.instruments[seen]]))
         weight = odds * self.emphasis[seen]
         inverse = np.linalg.inv(gram(functions, weight) + np.eye(functions.shape[1]))
         # A heavy respondent pulls their own odds down, so these are the odds with them left out.
         leverage = weight * np.einsum("ij,ij->i", functions @ inverse, functions)
-        squares = self.residual(odds / (1 - np.minimum(leverage, 0.8))) ** 2
-        # With few patients missing, their indicators alone would give too low a rank.
-        return squares + (self.missing_chance - ~self.stage.responded) / 4
+        return self.residual(odds / (1 - np.minimum(leverage, 0.8)))
 
 
 def free_features(stage: StageData) -> list[Feature]:
@@ -73,11 +89,17 @@ def free_features(stage: StageData) -> list[Feature]:
     return stage.varying(tuple(set(stage.columns) - set(stage.spec.instruments)))
 
 
-def build_problem(stage: StageData, outcome: Floats, priors: Priors) -> Problem:
-    tilt, seen = Tilt(stage, outcome), stage.seen
+def build_problem(whole: StageData, pseudo_outcome: Floats, priors: Priors) -> Problem:
+    """From a whole stage, and the pseudo-outcomes of all its respondents."""
+    risk = at_risk(whole)
+    stage, outcome = risk.stage, pseudo_outcome[risk.seen]
+    # Those at risk may all share one outcome, as the dead do. Γ then has no part to play.
+    scaled_on = outcome if np.ptp(outcome) > 1e-9 else pseudo_outcome
+    tilt, seen = Tilt(stage, scaled_on), stage.seen
+    sampling = stage.sampling
     eta, labels = _eta_basis(stage, priors)
     controls = with_intercept(eta)
-    explained = ridge_coefficients(controls[seen], tilt(outcome), np.ones(len(outcome)), 0.1)[1:]
+    explained = ridge_coefficients(controls[seen], tilt(outcome), sampling[seen], 0.1)[1:]
     fixed_gamma = strength = None
     gamma_scale = priors.gamma_scale
     if stage.spec.gamma is not None:
@@ -86,26 +108,25 @@ def build_problem(stage: StageData, outcome: Floats, priors: Priors) -> Problem:
             tilt.to_user, np.broadcast_to(stage.spec.gamma, len(stage.spec.tilt))
         )
     else:
-        regression = fit_regression(stage, outcome, np.ones(len(outcome)), priors)
+        regression = fit_regression(stage, outcome, sampling[seen], priors)
         # The prior is per sd of what the history leaves unexplained. Per sd of y itself, it would
         # pull harder on γ the stronger the instrument is.
-        unexplained = regression.unit * regression.residual.std() / outcome.std()
+        unexplained = regression.unit * regression.residual.std() / scaled_on.std()
         gamma_scale /= float(np.clip(unexplained, 0.3, 1))
         fitted, plain = _instrument_functions(regression, tilt)
-        strength = _first_stage(controls[seen], fitted[seen, 0], tilt(outcome)[:, 0])
+        strength = _first_stage(stage, controls[seen], fitted[seen, 0], tilt(outcome)[:, 0])
         instruments = np.hstack([fitted, plain])
         instruments = instruments / (instruments.std(axis=0) + 1e-12)
 
-    predictors = np.hstack([controls, instruments])
-    log_odds = predictors @ logistic_regression(predictors, ~stage.responded, ridge=1.0)
-    missing_chance = expit(log_odds)
+    missing_chance = event_chance(np.hstack([controls, instruments]), ~stage.responded, sampling)
     # Var(R/π − 1 | h, a) grows with the odds of being missing; weighting against it is efficient.
-    emphasis = np.maximum(1 - missing_chance, 1e-4)
+    emphasis = sampling * np.maximum(1 - missing_chance, 1e-4)
     instruments = _orthonormal(instruments, controls, emphasis * missing_chance)
     # Bounded, because the weights that offset an extreme patient are too rare to be seen.
     instruments = _BOUND * np.tanh(instruments / _BOUND)
     instruments = _orthonormal(instruments, controls, emphasis * missing_chance)
     return Problem(
+        risk=risk,
         stage=stage,
         tilt=tilt,
         eta=eta,
@@ -127,8 +148,8 @@ def _eta_basis(stage: StageData, priors: Priors) -> tuple[Floats, tuple[str, ...
     terms = additive_terms(features, stage.columns, shared_rank(features, budget=budget, most=4))
     for pair in combinations([make_factor(feature, stage.columns) for feature in features], 2):
         product = Term(pair)
-        is_wanted = len(features) <= 3 or stage.spec.treatment in product.variables
-        if is_wanted and product.width <= 6:
+        is_wanted = len(features) <= 3 or product.variables & {stage.spec.treatment, GROUP}
+        if is_wanted and product.width <= max(_MAX_PRODUCT_WIDTH, stage.arm_count):
             terms.append(product)
     basis = AnovaBasis(tuple(terms))
     if not terms:
@@ -136,6 +157,7 @@ def _eta_basis(stage: StageData, priors: Priors) -> tuple[Floats, tuple[str, ...
     scales = [
         priors.curvature if term.is_smooth or len(term.factors) > 1 else 1.0 for term in terms
     ]
+    scales = [_GROUP_SCALE if t.label == GROUP else s for t, s in zip(terms, scales, strict=True)]
     labels = tuple(
         term.label if term.width == 1 else f"{term.label} {index + 1}"
         for term in terms
@@ -174,14 +196,18 @@ def _instrument_functions(regression: Regression, tilt: Tilt) -> tuple[Floats, F
     )
 
 
-def _first_stage(controls: Floats, instrument: Floats, outcome: Floats) -> float:
+def _first_stage(stage: StageData, controls: Floats, instrument: Floats, outcome: Floats) -> float:
     """Robust F of the fitted instrument function given u; zero if it predicts the wrong way."""
     both = np.column_stack([instrument, outcome])
-    both = both - controls @ ridge_coefficients(controls, both, np.ones(len(both)), 1e-3)
-    instrument, outcome = both.T
+    weight = stage.sampling[stage.seen]
+    both = both - controls @ ridge_coefficients(controls, both, weight, 1e-3)
+    instrument, outcome = both.T * np.sqrt(weight)
     slope = instrument @ outcome / (instrument @ instrument + 1e-300)
-    noise = np.sum((instrument * (outcome - slope * instrument)) ** 2)
-    return float(max(instrument @ outcome, 0) ** 2 / (noise + 1e-300))
+    terms = instrument * (outcome - slope * instrument)
+    noise = terms @ terms
+    if stage.is_clustered:
+        noise = max(noise, np.sum(cluster_sums(terms[:, None], stage.units[stage.seen]) ** 2))
+    return float(max(instrument @ outcome, 0) ** 2 / (noise + 1e-12))
 
 
 def _orthonormal(functions: Floats, controls: Floats, weight: Floats) -> Floats:

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
+from bdtr.estimators.missingness.clusters import whitener
 from bdtr.estimators.missingness.gmm import EstimatingEquation
 from bdtr.estimators.missingness.profile import softmax
-from bdtr.numerics.arrays import Floats, gram, with_intercept
+from bdtr.numerics.arrays import Floats, with_intercept
 
 GAMMA_FREEDOM = 3.0
 
@@ -59,15 +60,12 @@ class QuasiPosterior:
 def whitened_functions(equation: EstimatingEquation) -> Floats:
     """(patients, q) moment functions whose moments have unit covariance at the EE estimate."""
     functions = equation.problem.moment_functions()
-    covariance = gram(functions, equation.problem.residual_variance(equation.odds))
-    norms = np.sqrt(np.diag(covariance)) + 1e-300
-    # The ridge silences duplicated functions.
-    correlation = covariance / np.outer(norms, norms) + 1e-6 * np.eye(len(norms))
-    return functions @ (np.linalg.inv(np.linalg.cholesky(correlation)) / norms).T
+    return functions @ whitener(equation.problem.moment_covariance(functions, equation.odds))
 
 
 def quasi_posterior(equation: EstimatingEquation, outcome: Floats) -> QuasiPosterior:
-    problem = equation.problem
+    """`outcome` is the pseudo-outcome of all the stage's respondents."""
+    problem, outcome = equation.problem, outcome[equation.problem.risk.seen]
     seen, unseen = problem.stage.seen, ~problem.stage.responded
     functions, emphasis = whitened_functions(equation), problem.emphasis
     design, offset = problem.eta[seen], np.log(emphasis[seen])
@@ -90,6 +88,7 @@ class Linearised:
     """How a sum of terms, each proportional to a respondent's 1/π, moves with the estimate of θ."""
 
     # (respondents, size) gradient of log(1/π); (patients, q) terms of the whitened moments.
+    # Both cover the whole stage, and are zero for those not at risk.
     slope: Floats
     scores: Floats
     jacobian: Floats
@@ -106,9 +105,14 @@ def linearise(equation: EstimatingEquation, outcome: Floats) -> Linearised:
     model, odds = quasi_posterior(equation, outcome), equation.odds
     functions = whitened_functions(equation)
     design = with_intercept(model.design - np.average(model.design, axis=0, weights=odds))
+    risk = equation.problem.risk
+    slope = np.zeros((len(outcome), design.shape[1]))
+    scores = np.zeros((risk.whole.size, functions.shape[1]))
+    slope[risk.seen] = design * (odds / (1 + odds))[:, None]
+    scores[risk.mask] = functions * equation.problem.residual(odds)[:, None]
     return Linearised(
-        slope=design * (odds / (1 + odds))[:, None],
-        scores=functions * equation.problem.residual(odds)[:, None],
+        slope=slope,
+        scores=scores,
         jacobian=(functions[equation.problem.stage.seen] * odds[:, None]).T @ design,
         prior_sd=model.prior_sd(),
     )

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bdtr.estimators.chances import additive_chance
+from bdtr.estimators.history import StageView
+from bdtr.estimators.missingness.at_risk import GROUP
 from bdtr.estimators.missingness.gmm import EstimatingEquation
 from bdtr.estimators.missingness.problem import Problem
 from bdtr.estimators.missingness.profile import softmax
@@ -25,9 +28,27 @@ class Response:
     equation: EstimatingEquation
     posterior: MissingnessPosterior | None = None
 
+    @property
+    def weights_at_risk(self) -> Floats:
+        """The mean 1/π of the respondents who could have been missing."""
+        return self.weight.centre[self.equation.problem.risk.seen]
+
+    def stabiliser(self) -> Floats:
+        """(patients,) P(R = 1 | h, a) over the whole stage.
+
+        Where a patient goes next is a result of treatment. A weight that knew it would bias Q.
+        """
+        problem = self.equation.problem
+        whole = problem.risk.whole
+        if problem.risk.mask.all() and not problem.stage.features[GROUP].varies:
+            return 1 - problem.missing_chance
+        view = StageView.of(whole)
+        features = view.varying((*view.names, whole.spec.treatment))
+        return additive_chance(view, features, whole.responded)
+
 
 def point_response(equation: EstimatingEquation) -> Response:
-    return Response(Known(1 + equation.odds), equation)
+    return Response(Known(equation.problem.risk.inverse(equation.odds)), equation)
 
 
 def _split(problem: Problem, theta: Floats) -> tuple[Floats, Floats]:
@@ -86,16 +107,19 @@ def posterior_response(
     # Where the data say little about γ, its posterior has long tails.
     trace = sampler.sample(target, stage.number, watched=slice(1 + model.eta_size, None))
     theta = trace.values
+
+    def tilt(chunk: slice) -> Floats:
+        return problem.tilt(outcome.at(chunk)[:, problem.risk.seen])
+
     if not isinstance(outcome, Known):
         for chunk in draws.chunks(stage.size, f"Stage {stage.number}: missingness draws"):
-            tilt = problem.tilt(outcome.at(chunk))
-            theta[chunk] += _mode_shift(problem, model, mode, covariance, tilt)
+            theta[chunk] += _mode_shift(problem, model, mode, covariance, tilt(chunk))
     gamma = _split(problem, theta)[1] @ problem.tilt.to_user.T
     total = problem.emphasis[~stage.responded].sum() / problem.emphasis[stage.seen]
 
     def weights(chunk: slice) -> Floats:
-        shares = _shares(problem, theta[chunk], problem.tilt(outcome.at(chunk)))
-        return 1 + shares * np.exp(theta[chunk, :1]) * total
+        shares = _shares(problem, theta[chunk], tilt(chunk))
+        return problem.risk.inverse(shares * np.exp(theta[chunk, :1]) * total)
 
     centre = draws.mean(weights, stage.size, f"Stage {stage.number}: response weights")
     return Response(

@@ -48,7 +48,7 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
         treatment_weights=tuple(weight_summary(weight[stage.arm == arm]) for arm in arms)
         if weight.any()
         else None,
-        response_weights=weight_summary(response.weight.centre) if response else None,
+        response_weights=weight_summary(response.weights_at_risk) if response else None,
         lopsided_share=lopsided_share(stage),
         scales=step.q.scales,
         missingness=response.posterior if response else None,

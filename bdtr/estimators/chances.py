@@ -1,0 +1,34 @@
+"""Logistic models for the chance of an arm, or of being missing."""
+
+import numpy as np
+from scipy.special import expit
+
+from bdtr.cohort.stages import StageData
+from bdtr.numerics.arrays import Floats, Mask, spread_rows
+from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms, shared_rank
+from bdtr.numerics.kernels.features import Feature
+from bdtr.numerics.logistic import LogisticSolver
+
+# These chances only steady weights or raise warnings, so more patients would add nothing.
+_ADDITIVE_ROWS = 20_000
+
+
+def event_chance(
+    design: Floats,
+    event: Mask,
+    weight: Floats,
+    *,
+    ridge: float = 1.0,
+    rows: Floats | slice = slice(None),
+) -> Floats:
+    """Everyone's P(event), fitted on `rows`. The first column is the unpenalised intercept."""
+    penalty = np.diag(np.append(1e-6, np.full(design.shape[1] - 1, ridge)))
+    signed = np.where(event, weight, -weight)[None, rows]
+    return expit(design @ LogisticSolver(design[rows])(signed, np.abs(signed), penalty)[0])
+
+
+def additive_chance(stage: StageData, features: list[Feature], event: Mask) -> Floats:
+    """P(event), with a line and a gentle curve for each feature."""
+    terms = additive_terms(features, stage.columns, shared_rank(features, budget=24, most=3))
+    design = AnovaBasis((Term(), *terms)).evaluate(stage.columns, stage.size)
+    return event_chance(design, event, stage.sampling, rows=spread_rows(stage.size, _ADDITIVE_ROWS))

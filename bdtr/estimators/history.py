@@ -1,0 +1,61 @@
+"""A stage as a nuisance model sees it: some of its patients, or a history of other columns."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from bdtr.cohort.stages import StageData
+from bdtr.numerics.arrays import Columns, Mask, take_rows
+from bdtr.numerics.kernels.features import Categorical, Feature, learn_feature
+
+
+@dataclass(frozen=True)
+class StageView(StageData):
+    """Its history is `names`, which may lack some of the study's variables and add derived ones."""
+
+    names: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, stage: StageData) -> "StageView":
+        parts = {field.name: getattr(stage, field.name) for field in fields(StageData)}
+        return cls(**parts, names=frozenset(feature.name for feature in stage.varying()))
+
+    def varying(self, names: tuple[str, ...] | None = None) -> list[Feature]:
+        known = self.names | {self.spec.treatment}
+        wanted = self.names if names is None else known.intersection(names)
+        return [self.features[name] for name in sorted(wanted) if self.features[name].varies]
+
+    def among(self, kept: Mask) -> "StageView":
+        """Only these patients, with the features and the sampling weights scaled to them."""
+        if kept.all():
+            return self
+        columns = take_rows(self.columns, kept)
+        return replace(
+            self,
+            rows=self.rows[kept],
+            respondents=np.flatnonzero(self.responded[kept]),
+            next_decision=self.next_decision[kept],
+            outcome=self.outcome[kept],
+            columns=columns,
+            features={
+                name: learn_feature(name, columns[name], categorical=isinstance(old, Categorical))
+                for name, old in self.features.items()
+            },
+            arm=self.arm[kept],
+            allowed=None if self.allowed is None else self.allowed[:, kept],
+            sampling=self.sampling[kept] / self.sampling[kept].mean(),
+            units=self.units[kept],
+            banked=self.banked[kept],
+        )
+
+    def adding(self, columns: Columns, *, categorical: bool) -> "StageView":
+        features = {
+            name: learn_feature(name, values, categorical=categorical)
+            for name, values in columns.items()
+        }
+        return replace(
+            self,
+            columns=self.columns | columns,
+            features=self.features | features,
+            names=self.names.union(columns),
+        )

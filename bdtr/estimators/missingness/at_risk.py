@@ -1,0 +1,64 @@
+"""Whose pseudo-outcome could have been missing. The model is fitted to them; others have π = 1.
+
+Patients are grouped by where their pseudo-outcome comes from: a later decision, or their own final
+outcome. A group is at risk if anyone in it is missing, and has its own η.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bdtr.cohort.stages import StageData
+from bdtr.estimators.history import StageView
+from bdtr.numerics.arrays import Floats, Indices, Mask, indexer
+
+# The column of the at-risk stage that holds each patient's group.
+GROUP = "(next decision)"
+# Fewer respondents than these cannot stand for the missing of a group, or carry a model.
+_LEAST_IN_GROUP, _LEAST_IN_MODEL = 5, 20
+
+
+@dataclass(frozen=True)
+class AtRisk:
+    whole: StageData
+    # (patients of the whole stage,)
+    mask: Mask
+    # Those patients alone. Its `sampling` is their base weight in every moment.
+    stage: StageView
+
+    @cached_property
+    def seen(self) -> Indices | slice:
+        """Selects, from the whole stage's respondents, those at risk."""
+        return indexer(np.flatnonzero(self.mask[self.whole.seen]))
+
+    def inverse(self, odds: Floats) -> Floats:
+        """(…, all respondents) 1/π, from the odds of being missing of those at risk."""
+        weight = np.ones((*odds.shape[:-1], len(self.whole.respondents)))
+        weight[..., self.seen] += odds
+        return weight
+
+
+def at_risk(stage: StageData) -> AtRisk:
+    """For a stage with some pseudo-outcome missing."""
+    group = _groups(stage)
+    mask = np.isin(group, group[~stage.responded])
+    if stage.responded[mask].sum() < _LEAST_IN_MODEL:
+        group, mask = np.zeros_like(group), np.ones_like(mask)
+    view = StageView.of(stage).among(mask)
+    return AtRisk(stage, mask, view.adding({GROUP: group[mask].astype(float)}, categorical=True))
+
+
+def _groups(stage: StageData) -> Indices:
+    group, missing = stage.next_decision.copy(), ~stage.responded
+    unknown, later = group < 0, group[group > 0]
+    if unknown.any():
+        # Where the destination is itself what goes missing, no group can be taken as complete.
+        if 2 * unknown.sum() > missing.sum() or not len(later):
+            return np.zeros_like(group)
+        group[unknown] = later.min()
+    respondents = np.bincount(group[stage.seen], minlength=group.max() + 1)
+    exposed = np.bincount(group[missing], minlength=len(respondents)) > 0
+    is_thin = exposed & (respondents < _LEAST_IN_GROUP)
+    hosts = exposed & ~is_thin
+    return np.where(is_thin[group], np.argmax(respondents * (hosts | ~hosts.any())), group)
