@@ -13,7 +13,14 @@ import numpy as np
 from bdtr.cohort.stages import StageData
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.kernels.features import Categorical, Feature
-from bdtr.numerics.kernels.plain import FUNCTIONS, Piece, PlainBasis, linear_basis, linear_pieces
+from bdtr.numerics.kernels.plain import (
+    FUNCTIONS,
+    Piece,
+    PlainBasis,
+    linear_basis,
+    linear_pieces,
+    without_guesses,
+)
 from bdtr.runtime.errors import InputError
 
 _MAX_LENGTH = 4000
@@ -28,6 +35,9 @@ def formula_design(stage: StageData, key: str, default: list[Feature]) -> tuple[
     text = getattr(stage.spec, key)
     where = f"Stage {stage.number}, {key} = {text!r}"
     basis = linear_basis(default) if text is None else _parse(text, stage, where)
+    # The contrast may become a rule, and a guess may lie outside the domain of a user's term.
+    if text is not None or key == "q_contrast":
+        basis = without_guesses(basis, stage.columns)
     design = basis.evaluate(stage.columns, stage.size)
     if undefined := int(np.isnan(design).any(axis=1).sum()):
         raise InputError(

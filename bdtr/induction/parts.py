@@ -20,7 +20,7 @@ from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.qfunction.gp import point_q, posterior_q
 from bdtr.estimators.qfunction.parametric import parametric_q
 from bdtr.estimators.qfunction.structure import fit_regression, standing_basis
-from bdtr.estimators.rules.classifier import classify
+from bdtr.estimators.rules.learning import classify
 from bdtr.estimators.rules.rule import Rule, normalised_rule
 from bdtr.estimators.rules.scores import Scorer
 from bdtr.estimators.weights import Weights

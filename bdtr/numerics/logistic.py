@@ -1,7 +1,11 @@
-"""A batched Newton solver for weighted, penalised logistic losses."""
+"""Batched Newton solvers for weighted, penalised logistic and softmax losses."""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
+from bdtr.numerics.arms import all_arms, linear_gains
 from bdtr.numerics.arrays import Floats, GramBatch, Mask
 
 
@@ -47,6 +51,79 @@ class LogisticSolver:
             if not moving.all():
                 live, mass = live[moving], mass[moving]
         return solution
+
+
+class SoftmaxSolver:
+    """Minimises −Σ_i Σ_k w_ik·log softmax_k(g_i) + ½βᵀPβ, over each row's `allowed` classes.
+
+    Class 0 has the score zero, and class k has Xβ_k. `allowed` is (classes, rows).
+    """
+
+    def __init__(self, design: Floats, allowed: Mask | None = None) -> None:
+        self._design = design
+        self._barrier = 0.0 if allowed is None else np.where(allowed, 0, -np.inf)
+        self._is_choice = 1.0 if allowed is None else allowed.sum(axis=0) > 1
+
+    @cached_property
+    def _binary(self) -> LogisticSolver:
+        return LogisticSolver(self._design)
+
+    @cached_property
+    def _grams(self) -> GramBatch:
+        return GramBatch(self._design)
+
+    def __call__(self, weights: Floats, penalty: Floats, start: Floats | None = None) -> Floats:
+        """(batch, classes − 1, width) solutions.
+
+        weights: (batch, classes, rows), not negative, and zero where a class is not allowed.
+        penalty: P, for the coefficients of classes 1, 2, … laid end to end.
+        """
+        mass = weights.sum(axis=1) * self._is_choice
+        if weights.shape[1] == 2:
+            signed = (weights[:, 1] - weights[:, 0]) * self._is_choice
+            return self._binary(signed, mass, penalty, None if start is None else start[:, 0])[
+                :, None
+            ]
+        pull = (weights[:, 1:] * self._is_choice) @ self._design
+        metric = self._design.T @ self._design / len(self._design)
+
+        def length(coefficients: Floats) -> Floats:
+            """Root mean square difference between two classes' scores."""
+            scores = all_arms(coefficients)
+            scores -= scores.mean(axis=1, keepdims=True)
+            square = ((scores @ metric) * scores).sum(axis=(1, 2)) * 2 / coefficients.shape[1]
+            return np.sqrt(np.maximum(square, 1e-24))
+
+        solution = np.zeros(pull.shape) + (0 if start is None else start)
+        live = np.arange(len(solution))
+        for _ in range(100):
+            current = solution[live]
+            step = self._newton_step(current, mass[live], pull[live], penalty)
+            change = length(step)
+            solution[live] -= step * (np.log1p(change**2) / change**2)[:, None, None] ** 0.5
+            live = live[change > 3e-3 * length(current) + 1e-9]
+            if not len(live):
+                break
+        return solution
+
+    def _newton_step(self, current: Floats, mass: Floats, pull: Floats, penalty: Floats) -> Floats:
+        batch, later, width = current.shape
+        chance = all_arms(linear_gains(current, self._design)) + self._barrier
+        chance -= chance.max(axis=1, keepdims=True)
+        np.exp(chance, out=chance)
+        chance = chance[:, 1:] / chance.sum(axis=1, keepdims=True)
+        pushed = chance * mass[:, None]
+        gradient = (pushed @ self._design - pull).reshape(batch, -1)
+        gradient += current.reshape(batch, -1) @ penalty
+        hessian = np.empty((batch, later, width, later, width))
+        for one, other in combinations_with_replacement(range(later), 2):
+            if one == other:
+                block = self._grams(pushed[:, one] * (1 - chance[:, one]))
+            else:
+                block = -self._grams(pushed[:, one] * chance[:, other])
+            hessian[:, one, :, other] = hessian[:, other, :, one] = block
+        square = hessian.reshape(batch, *penalty.shape) + penalty
+        return np.linalg.solve(square, gradient[:, :, None]).reshape(current.shape)
 
 
 def logistic_regression(design: Floats, event: Mask, *, ridge: float) -> Floats:

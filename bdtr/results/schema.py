@@ -51,9 +51,9 @@ RECORDS: dict[type, str] = {
     AnovaBasis: "terms",
     QModel: "main effect main_coefficients contrast_draws",
     ScalePosterior: "labels trace unit",
-    Piece: "variable function parameter",
+    Piece: "variable function parameter stand_in",
     PlainBasis: "products",
-    ScoreRule: "basis draws",
+    ScoreRule: "basis draws kept kept_draws",
 }
 # Where a field holds one of several records, the key `_type` says which.
 _TAGS: dict[Any, dict[type, str]] = {

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bdtr.cohort import StageFlow, Variable
+from bdtr.estimators.rules.vocabulary import Vocabulary
 from bdtr.estimators.rules.wording import describe, threshold
 from bdtr.numerics.arrays import Floats
 from bdtr.results.state import StageResult, State
@@ -17,16 +18,12 @@ NORMAL_95 = 1.959964
 _WIDTH = 100
 
 
+def vocabulary(state: State, stage: StageResult) -> Vocabulary:
+    return Vocabulary(state.treatment(stage.number), stage.features, state.variables)
+
+
 def rule_text(state: State, stage: StageResult) -> str:
-    treatment = state.treatment(stage.number)
-    return describe(
-        stage.rule,
-        stage.rule_spread,
-        treatment,
-        stage.features,
-        state.variables,
-        stage.arm_shares,
-    )
+    return describe(stage.rule, stage.rule_spread, vocabulary(state, stage), stage.arm_shares)
 
 
 def _entry(estimate: float, low: float = np.nan, high: float = np.nan) -> dict[str, float | None]:
@@ -211,10 +208,17 @@ def stage_heading(number: int, treatment: Variable) -> str:
 
 
 def labelled(label: str, text: str) -> str:
-    start = f"  {label:<12} "
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=start, subsequent_indent=" " * 15, break_on_hyphens=False
-    )
+    """The text beside its label. Its own line breaks and indents are kept."""
+    lines: list[str] = []
+    for line in text.split("\n"):
+        start = f"  {'' if lines else label:<12} "
+        hang = " " * (15 + len(line) - len(line.lstrip()) + 2 * ("\n" in text))
+        lines.append(
+            textwrap.fill(
+                line, _WIDTH, initial_indent=start, subsequent_indent=hang, break_on_hyphens=False
+            )
+        )
+    return "\n".join(lines)
 
 
 def flow_text(flow: StageFlow) -> str:

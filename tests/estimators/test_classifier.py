@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
+from scipy.special import logsumexp
 
 import bdtr
-from bdtr.numerics.logistic import LogisticSolver
+from bdtr.numerics.logistic import LogisticSolver, SoftmaxSolver
 
 
 def test_batched_newton_matches_a_general_optimiser():
@@ -23,6 +24,27 @@ def test_batched_newton_matches_a_general_optimiser():
         gains, LogisticSolver(design)(gains, np.abs(gains), penalty), strict=True
     ):
         np.testing.assert_allclose(found, minimize(loss, np.zeros(3), args=(gain,)).x, atol=1e-3)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_the_softmax_solver_matches_a_general_optimiser(classes):
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(200), rng.normal(size=(200, 2))])
+    allowed = rng.random((classes, 200)) < 0.7
+    allowed[0] |= ~allowed.any(axis=0)
+    weights = allowed * np.exp(rng.normal(size=(2, classes, 3)) @ design.T / 2)
+    penalty = 0.5 * np.eye(3 * (classes - 1))
+
+    def loss(beta, weight):
+        scores = np.vstack([np.zeros(200), beta.reshape(-1, 3) @ design.T])
+        log_chance = scores - logsumexp(scores, b=allowed, axis=0)
+        return beta @ penalty @ beta / 2 - (weight * log_chance).sum()
+
+    for weight, found in zip(
+        weights, SoftmaxSolver(design, allowed)(weights, penalty), strict=True
+    ):
+        expected = minimize(loss, np.zeros(len(penalty)), args=(weight,)).x
+        np.testing.assert_allclose(found.ravel(), expected, atol=1e-3)
 
 
 def one_stage(contrast, size, **stage):

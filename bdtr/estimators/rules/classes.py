@@ -1,14 +1,22 @@
 """The linear and spline rule classes, and their standardised form for fitting."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
 from bdtr.cohort.stages import StageData
-from bdtr.numerics.arrays import Floats, snap
-from bdtr.numerics.kernels.features import Numeric
-from bdtr.numerics.kernels.plain import Piece, PlainBasis, linear_basis, linear_pieces
+from bdtr.numerics.arrays import Floats, blank_name, snap
+from bdtr.numerics.kernels.features import Feature, Numeric, learn_numeric
+from bdtr.numerics.kernels.plain import (
+    Piece,
+    PlainBasis,
+    linear_basis,
+    linear_pieces,
+    measured,
+    without_guesses,
+)
 
 _MAX_PRODUCTS = 15
 
@@ -24,50 +32,72 @@ class RuleClass:
     roughness: Floats
 
 
-def rule_class(stage: StageData) -> RuleClass:
-    features = stage.rule_features
-    basis = linear_basis(features)
-    linear_width = len(basis.products)
-    if stage.spec.rule_class == "spline":
-        basis = PlainBasis(basis.products + _bends(stage))
+def candidates(stage: StageData) -> list[Feature]:
+    """The variables that the rule may read, each described by its measured values alone."""
+    features = []
+    for feature in stage.rule_features:
+        if blank_name(feature.name) not in stage.columns:
+            features.append(feature)
+        elif len(values := measured(stage.columns, feature.name)):
+            features.append(learn_numeric(feature.name, values))
+    return features
+
+
+def rule_basis(stage: StageData, features: Sequence[Feature], *, is_curved: bool) -> PlainBasis:
+    products = linear_basis(features).products
+    # A test with one result still says whether it was done.
+    products += tuple((Piece(feature.name),) for feature in features if not feature.varies)
+    if is_curved:
+        products += _bends(stage, features)
+    return without_guesses(PlainBasis(products), stage.columns)
+
+
+def rule_class(stage: StageData, basis: PlainBasis) -> RuleClass:
+    features = {f.name: f for f in candidates(stage) if f.name in basis.variables}
     # Fencing keeps one wild value from tilting the whole rule.
-    fenced = {
-        f.name: f.fenced(stage.columns[f.name]) if isinstance(f, Numeric) else stage.columns[f.name]
-        for f in features
+    fenced = stage.columns | {
+        name: f.fenced(stage.columns[name])
+        for name, f in features.items()
+        if isinstance(f, Numeric)
     }
     raw = basis.evaluate(fenced, stage.size)
     centre, scale = raw.mean(axis=0), raw.std(axis=0)
-    centre[0], scale[scale == 0] = 0, 1
+    centre[0], scale[np.ptp(raw, axis=0) == 0] = 0, 1
     steadying = np.diag(np.append(0.0, np.ones(len(scale) - 1)))
-    for index, pieces in enumerate(basis.products[linear_width:], linear_width):
-        if pieces[0].function == "hinge":
+    is_bend = np.array([len(pieces) > 1 for pieces in basis.products])
+    level_sets: dict[tuple[str, str], list[int]] = {}
+    for index, pieces in enumerate(basis.products):
+        if len(pieces) != 1:
+            continue
+        feature, function = features[pieces[0].variable], pieces[0].function
+        if function == "hinge":
             # Changes of slope are penalised per sd of the variable, wherever the knot lies.
-            scale[index] = fenced[pieces[0].variable].std()
-    for feature in features:
-        levels = [basis.products.index((piece,)) for piece in linear_pieces(feature)]
-        if not isinstance(feature, Numeric) or feature.distinct == 2:
-            # On the spread of the levels' effects, so that the reference level is not special.
-            scale[levels] = np.ptp(raw[:, levels], axis=0)
-            steadying[np.ix_(levels, levels)] = 2 * (np.eye(len(levels)) - 1 / (len(levels) + 1))
+            scale[index], is_bend[index] = measured(fenced, feature.name).std(), True
+        elif function == "blank" or not isinstance(feature, Numeric) or feature.distinct == 2:
+            level_sets.setdefault((feature.name, function), []).append(index)
+    for levels in level_sets.values():
+        # On the spread of the levels' effects, so that the reference level is not special.
+        scale[levels] = np.ptp(raw[:, levels], axis=0)
+        steadying[np.ix_(levels, levels)] = 2 * (np.eye(len(levels)) - 1 / (len(levels) + 1))
     to_user = np.diag(1 / scale)
     to_user[:, 0] -= centre / scale
-    roughness = np.diag((np.arange(len(scale)) >= linear_width).astype(float))
-    return RuleClass(basis, snap((raw - centre) / scale), to_user, steadying, roughness)
+    return RuleClass(
+        basis, snap((raw - centre) / scale), to_user, steadying, np.diag(1.0 * is_bend)
+    )
 
 
-def _bends(stage: StageData) -> tuple[tuple[Piece, ...], ...]:
+def _bends(stage: StageData, features: Sequence[Feature]) -> tuple[tuple[Piece, ...], ...]:
     """A linear spline in each number, and the products of pairs of variables."""
-    features = stage.rule_features
     numbers = [feature for feature in features if feature.max_rank]
     knots = 7 if len(numbers) <= 3 else 3
     bends: list[tuple[Piece, ...]] = []
     for feature in numbers:
-        values = stage.columns[feature.name]
+        values = measured(stage.columns, feature.name)
         places = np.unique(np.quantile(values, np.arange(1, knots + 1) / (knots + 1)))
         inside = places[(places > values.min()) & (places < values.max())]
         bends += [(Piece(feature.name, "hinge", float(place)),) for place in inside]
     pieces = [
-        [Piece(f.name, "centred", float(np.median(stage.columns[f.name])))]
+        [Piece(f.name, "centred", float(np.median(measured(stage.columns, f.name))))]
         if isinstance(f, Numeric)
         else linear_pieces(f)
         for f in features

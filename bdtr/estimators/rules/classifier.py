@@ -1,100 +1,138 @@
-"""The ACFBL classifier: a logistic surrogate for the value, with a cross-validated penalty."""
+"""The ACFBL classifier: a softmax surrogate for the value, with a cross-validated penalty."""
+
+from itertools import product
 
 import numpy as np
 
-from bdtr.estimators.rules.classes import RuleClass, rule_class
+from bdtr.estimators.rules.choices import (
+    FOLDS,
+    choice_weight,
+    gain_noise,
+    held_out_folds,
+    open_arms,
+    pair_gaps,
+)
+from bdtr.estimators.rules.classes import RuleClass
 from bdtr.estimators.rules.refinement import CutRefiner
-from bdtr.estimators.rules.rule import Rule, ScoreRule, normalised_rule
 from bdtr.estimators.rules.scores import Scorer, Scores
-from bdtr.numerics.arrays import Floats, spread_rows
-from bdtr.numerics.logistic import LogisticSolver
+from bdtr.numerics.arms import all_arms, at_arm, best_arm, linear_gains
+from bdtr.numerics.arrays import Floats, gram, spread_rows
+from bdtr.numerics.logistic import SoftmaxSolver
 
 # λ of λ·mean(g²), with the mean |Δ| scaled to one. A large λ approaches least squares of Δ, which
 # is efficient when the contrast is linear; a small one attends to the boundary only.
 _PENALTIES = (1.0, 0.03, 0.003)
 # Of a spline's bends, in patients.
 _ROUGHNESS = (100.0, 10.0, 1.0, 0.1)
-_FOLDS = 5
 _TUNING_ROWS = 20_000
 
 
-def classify(scorer: Scorer, surrogate: str) -> Rule:
-    """One rule for each draw, from that draw's scores and bootstrap weights."""
-    stage, draws, rules = scorer.stage, scorer.weights.draws, rule_class(scorer.stage)
+class Classifier:
+    """Learns a rule of one class from each draw's scores and bootstrap weights."""
 
-    def loss_weights(scores: Scores) -> tuple[Floats, Floats]:
-        if surrogate == "paper":
-            both = scorer.paper_scores(scores)
-            return both[:, 1] - both[:, 0], np.abs(both).sum(axis=1)
-        return scores.gain[:, 0], np.abs(scores.gain[:, 0])
+    def __init__(self, scorer: Scorer, rules: RuleClass, surrogate: str) -> None:
+        self._scorer, self._rules, self._surrogate = scorer, rules, surrogate
+        stage, centre = scorer.stage, scorer.centre
+        counted = choice_weight(stage)
+        weights = self._arm_weights(centre)
+        self._unit = max(float(weights[0].sum(axis=0) @ counted / max(counted.sum(), 1e-12)), 1e-12)
+        weights /= self._unit
+        # The Q contrast is far less noisy than Δ, so it judges the penalties where there is one.
+        gain = (centre.contrast if scorer.q else centre.gain)[0]
+        self._noise = gain_noise(stage, centre.gain[0] - gain)
+        self._level, self._penalty = self._choose_penalty(weights * stage.sampling, gain)
+        self._solve = SoftmaxSolver(rules.design, stage.allowed)
+        self._start = self._solve(weights * stage.sampling, self._penalty)
 
-    centre = scorer.centre
-    signed, mass = loss_weights(centre)
-    unit = max(float(mass.mean()), 1e-12)
-    # The Q contrast is far less noisy than Δ, so it judges the penalties where there is one.
-    gain = (centre.contrast if scorer.q else centre.gain)[0, 0]
-    generator = draws.generator("folds", stage.number)
-    # Half the value that noise alone costs a threshold, summed over patients.
-    noise = (centre.gain[0, 0] - gain).var()
-    tolerance = noise / (16 * np.abs(gain).mean() + 1e-12)
-    level, penalty = _choose_penalty(
-        rules, signed[0] / unit, mass[0] / unit, gain, tolerance, generator
-    )
+        self._refine, score = None, rules.design @ self._start[0, 0]
+        has_cut = (
+            stage.arm_count == 2
+            and stage.spec.rule_class == "linear"
+            and any(stage.features[name].max_rank for name in rules.basis.variables)
+        )
+        if has_cut and scorer.q and surrogate == "centred" and score.std() > 1e-9:
+            mass = weights[0].sum(axis=0)
+            self._refine = CutRefiner(rules.design, score, mass, self._level, counted)
 
-    solve = LogisticSolver(rules.design)
-    start = solve(signed / unit, mass / unit, penalty)
-    score, refine = rules.design @ start[0], None
-    has_cut = stage.spec.rule_class == "linear" and any(f.max_rank for f in stage.rule_features)
-    if has_cut and scorer.q and surrogate == "centred" and score.std() > 1e-9:
-        refine = CutRefiner(rules.design, score, mass[0] / unit, level)
-
-    coefficients = np.empty((draws.count, rules.design.shape[1]))
-    for chunk in draws.chunks(stage.size, f"Stage {stage.number}: learning rules"):
-        scores, bootstrap = scorer.at(chunk), scorer.weights.population(chunk) / unit
-        signed, mass = loss_weights(scores)
-        coefficients[chunk] = solve(signed * bootstrap, mass * bootstrap, penalty, start)
-        if refine:
-            change = refine(scores.contrast[:, 0] / unit)
-            if draws.count == 1:
+    def __call__(self, chunk: slice, scores: Scores) -> Floats:
+        """(draws, arms − 1, width) coefficients on the standardised design."""
+        weights = self._arm_weights(scores)
+        weights *= (self._scorer.weights.population(chunk) / self._unit)[:, None]
+        coefficients = self._solve(weights, self._penalty, self._start)
+        if self._refine:
+            change = self._refine(scores.contrast[:, 0] / self._unit)
+            if self._scorer.weights.draws.count == 1:
                 # No draws will average its noise away, so a change within the intercept's own
                 # sampling variance is damped.
-                variance = noise / stage.size / (unit * (4 * level + 0.5)) ** 2
+                variance = self._noise / self._scorer.stage.size
+                variance /= (self._unit * (4 * self._level + 0.5)) ** 2
                 change *= change**2 / (change**2 + variance + 1e-300)
-            coefficients[chunk, 0] += change
-    standard = normalised_rule(rules.basis, rules.design, coefficients[:, None])
-    return ScoreRule(rules.basis, standard.draws @ rules.to_user)
+            coefficients[:, 0, 0] += change
+        return coefficients
 
+    def _arm_weights(self, scores: Scores) -> Floats:
+        """(draws, arms, patients) each allowed arm's Ω, less a floor that is common to the arms."""
+        allowed = self._scorer.stage.allowed
+        is_paper = self._surrogate == "paper"
+        arms = self._scorer.paper_scores(scores) if is_paper else all_arms(scores.gain)
+        rivals = arms if allowed is None else np.where(allowed, arms, np.inf)
+        # In the paper's form, a negative score counts for every other arm.
+        floor = np.minimum(rivals, 0).sum(axis=1) if is_paper else rivals.min(axis=1)
+        arms -= floor[:, None]
+        return arms if allowed is None else arms * allowed
 
-def _choose_penalty(
-    rules: RuleClass,
-    signed: Floats,
-    mass: Floats,
-    gain: Floats,
-    tolerance: float,
-    generator: np.random.Generator,
-) -> tuple[float, Floats]:
-    """The λ and penalty matrix whose held-out decisions have the highest estimated value.
+    def _choose_penalty(self, weights: Floats, gain: Floats) -> tuple[float, Floats]:
+        """The λ and penalty matrix whose held-out decisions have the highest estimated value.
 
-    Of those within `tolerance` of the best, the heaviest is taken.
-    """
-    size = len(signed)
-    metric = rules.design.T @ rules.design
-    candidates = [
+        Of those that noise cannot tell from the best, the heaviest is taken.
+        """
+        stage, rules = self._scorer.stage, self._rules
+        # Half the value that noise alone costs a threshold, summed over patients.
+        gap = (np.abs(pair_gaps(stage, gain)) * stage.sampling).mean()
+        tolerance = self._noise / (16 * gap + 1e-12)
+        spread, between = self._penalty_forms()
         # The loss has curvature 1/4 a patient; the other penalties keep pace with the total.
-        (
-            level,
-            2 * level * metric + (0.25 + 2 * level) * (rules.steadying + rough * rules.roughness),
-        )
-        for rough in (_ROUGHNESS if rules.roughness.any() else (0.0,))
-        for level in _PENALTIES
-    ]
-    rows = spread_rows(size, _TUNING_ROWS)
-    design = rules.design[rows]
-    held_out = generator.permutation(len(rows)) % _FOLDS == np.arange(_FOLDS)[:, None]
-    share = (1 - 1 / _FOLDS) * len(rows) / size
-    solve = LogisticSolver(design)
-    values = []
-    for _, candidate in candidates:
-        fitted = solve(signed[rows] * ~held_out, mass[rows] * ~held_out, candidate * share)
-        values.append((((fitted @ design.T >= 0) & held_out) @ gain[rows]).sum())
-    return candidates[int(np.argmax(np.array(values) >= max(values) - tolerance - 1e-9))]
+        options = [
+            (
+                level,
+                2 * level * spread
+                + (0.25 + 2 * level) * np.kron(between, rules.steadying + rough * rules.roughness),
+            )
+            for rough in (_ROUGHNESS if rules.roughness.any() else (0.0,))
+            for level in _PENALTIES
+        ]
+        rows = spread_rows(stage.size, _TUNING_ROWS)
+        design = rules.design[rows]
+        allowed = None if stage.allowed is None else stage.allowed[:, rows]
+        generator = self._scorer.weights.draws.generator("folds", stage.number)
+        held_out = held_out_folds(stage.units[rows], generator)
+        share = (1 - 1 / FOLDS) * len(rows) / stage.size
+        solve, training = SoftmaxSolver(design, allowed), weights[:, :, rows] * ~held_out[:, None]
+        values = []
+        for _, penalty in options:
+            choice = best_arm(linear_gains(solve(training, penalty * share), design), allowed)
+            values.append(
+                (at_arm(gain[:, rows], choice) * held_out).sum(axis=0) @ stage.sampling[rows]
+            )
+        return options[int(np.argmax(np.array(values) >= max(values) - tolerance - 1e-9))]
+
+    def _penalty_forms(self) -> tuple[Floats, Floats]:
+        """Quadratic forms for the variance of the scores between arms, which favours no arm.
+
+        The first sums it over patients, among the arms that each may have. The second is for one
+        coefficient, among all arms. With two arms they are Σg² and 1.
+        """
+        stage, design = self._scorer.stage, self._rules.design
+        allowed, count, width = open_arms(stage), stage.arm_count, design.shape[1]
+        between = 4 / count * (np.eye(count - 1) - 1 / count)
+        spread = np.empty((count - 1, width, count - 1, width))
+        for one, other in product(range(1, count), repeat=2):
+            shared = stage.sampling * allowed[one] * allowed[other] / allowed.sum(axis=0)
+            spread[one - 1, :, other - 1] = (
+                gram(design, np.maximum(stage.sampling * allowed[one] - shared, 0))
+                if one == other
+                else -gram(design, shared)
+            )
+        # An arm that is nobody's choice would leave its intercept undetermined.
+        ridge = 1e-9 * np.kron(between, np.eye(width))
+        return 4 / count * spread.reshape(ridge.shape) + ridge, between

@@ -7,7 +7,7 @@ a best cut, and a cut that the surrogate would find. The draw's intercept moves 
 
 import numpy as np
 
-from bdtr.numerics.arrays import Floats, gram, with_intercept
+from bdtr.numerics.arrays import Floats, gram, indexer, with_intercept
 from bdtr.numerics.kernels.features import learn_numeric
 from bdtr.numerics.logistic import LogisticSolver
 
@@ -18,14 +18,24 @@ _LEAST_PATIENTS, _LEAST_SHARE = 25, 0.05
 
 
 class CutRefiner:
-    """For the rule with standardised `design`, its central `score`, loss `mass` and penalty λ."""
+    """For the rule with standardised `design`, its central `score`, loss `mass` and penalty λ.
 
-    def __init__(self, design: Floats, score: Floats, mass: Floats, level: float) -> None:
+    `weight` is how much each patient's choice counts: zero for one who has none.
+    """
+
+    def __init__(
+        self, design: Floats, score: Floats, mass: Floats, level: float, weight: Floats
+    ) -> None:
+        self._rows = rows = indexer(np.flatnonzero(weight))
+        design, score, mass = design[rows], score[rows], mass[rows]
+        weight = weight[rows] / weight[rows].mean()
         position = (score - score.mean()) / score.std()
         feature = learn_numeric("score", position)
         position = feature.fenced(position)
         # Equally populated points along the score; the two ends close the range.
-        self._grid = np.quantile(position, np.linspace(0, 1, _GRID_POINTS))
+        order = np.argsort(position)
+        rank = np.cumsum(weight[order]) - weight[order] / 2
+        self._grid = np.interp(np.linspace(rank[0], rank[-1], _GRID_POINTS), rank, position[order])
         self._edge = int(_GRID_POINTS * min(_LEAST_PATIENTS / len(score), _LEAST_SHARE))
         self._line = with_intercept(self._grid)
 
@@ -35,8 +45,9 @@ class CutRefiner:
         # The bends are fitted beside every rule variable, so a linear contrast shows none.
         both = np.hstack([design, bends(position)])
         ridge = 1e-6 * len(design) * np.eye(both.shape[1])
-        self._project = both @ np.linalg.inv(gram(both, np.ones(len(both))) + ridge)
-        straight = np.linalg.lstsq(with_intercept(position), design)[0]
+        self._project = (both * weight[:, None]) @ np.linalg.inv(gram(both, weight) + ridge)
+        root = np.sqrt(weight)[:, None]
+        straight = np.linalg.lstsq(with_intercept(position) * root, design * root)[0]
         self._profile = np.hstack([self._line @ straight, bends(self._grid)])
         self._mass = np.maximum(self._profile @ (mass @ self._project), 0.05 * mass.mean())
         self._penalty = 2 * level * self._line.T @ self._line
@@ -44,7 +55,7 @@ class CutRefiner:
 
     def __call__(self, contrast: Floats) -> Floats:
         """(draws,) changes of intercept, for (draws, patients) contrasts on the scale of `mass`."""
-        curve = contrast @ self._project @ self._profile.T
+        curve = contrast[:, self._rows] @ self._project @ self._profile.T
         fitted = self._solve(curve, np.maximum(self._mass, np.abs(curve)), self._penalty)
         # The best cut has the largest total gain above it; `first` is the first point treated.
         above = np.cumsum(curve[:, ::-1], axis=1)[:, ::-1]

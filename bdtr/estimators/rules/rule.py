@@ -1,7 +1,8 @@
 """A stage's rule as plain data. Outside this folder it is used through these members alone."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from bdtr.numerics.arms import NO_ARM, best_arm, linear_gains
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, row_blocks, standardised, take_rows
 from bdtr.numerics.kernels.plain import PlainBasis
 
-# From a chunk of draws to the (draws, patients) arms that those draws' own rules give.
+# From a chunk of draws to the (draws, patients) arms that those draws' own rules give; NO_ARM
+# where a draw's rule reads a missing variable.
 Decider = Callable[[slice], Indices]
 
 
@@ -21,6 +23,10 @@ class ScoreRule:
     basis: PlainBasis
     # (draws, arms − 1, width), in the user's units. Each draw's scores have a mean square of 1.
     draws: Floats
+    # Where variables were selected, each draw has its own. The reported rule reads the columns
+    # `kept`, and `kept_draws` holds each draw's rule in those columns alone.
+    kept: tuple[int, ...] = ()
+    kept_draws: Floats | None = None
 
     @property
     def count(self) -> int:
@@ -30,19 +36,31 @@ class ScoreRule:
     def arm_count(self) -> int:
         return self.draws.shape[1] + 1
 
+    @cached_property
+    def reported(self) -> "ScoreRule":
+        """The rule without the columns that were left out."""
+        if self.kept_draws is None:
+            return self
+        products = tuple(self.basis.products[index] for index in self.kept)
+        return ScoreRule(PlainBasis(products), self.kept_draws)
+
     @property
     def variables(self) -> tuple[str, ...]:
         """Those that the reported rule reads."""
-        return self.basis.variables
+        return self.reported.basis.variables
 
     @property
     def coefficients(self) -> Floats:
-        """(arms − 1, width) of the reported rule: the mean of the draws."""
-        return self.draws.mean(axis=0)
+        """(arms − 1, width) of the reported rule: the mean of its draws, and zero if left out."""
+        if self.kept_draws is None:
+            return self.draws.mean(axis=0)
+        coefficients = np.zeros(self.draws.shape[1:])
+        coefficients[:, self.kept] = self.kept_draws.mean(axis=0)
+        return coefficients
 
     def score(self, columns: Columns, rows: int) -> Floats:
         """(arms − 1, rows); NaN where a variable is missing."""
-        return self.coefficients @ self.basis.evaluate(columns, rows).T
+        return self.reported.coefficients @ self.reported.basis.evaluate(columns, rows).T
 
     def decide(self, columns: Columns, rows: int, allowed: Mask | None = None) -> Indices:
         """The reported rule's arms; NO_ARM where a variable is missing."""
@@ -50,23 +68,51 @@ class ScoreRule:
         return np.where(np.isnan(score[0]), NO_ARM, best_arm(score, allowed))
 
     def decider(self, columns: Columns, rows: int, allowed: Mask | None = None) -> Decider:
-        design = self.basis.evaluate(columns, rows)
-        return lambda chunk: best_arm(linear_gains(self.draws[chunk], design), allowed)
+        read = np.union1d(0, np.flatnonzero(self.draws.any(axis=(0, 1))))
+        design = PlainBasis(tuple(self.basis.products[i] for i in read)).evaluate(columns, rows)
+        missing = np.isnan(design)
+        design[missing] = 0
+
+        def decide(chunk: slice) -> Indices:
+            draws = self.draws[chunk][:, :, read]
+            arms = best_arm(linear_gains(draws, design), allowed)
+            if missing.any():
+                arms[draws.any(axis=1).astype(float) @ missing.T > 0] = NO_ARM
+            return arms
+
+        return decide
 
     def gather(self, refits: Sequence[Any], columns: Columns, rows: int) -> "ScoreRule":
         """Refits as the draws of one rule. Each has its own knots and levels, so is projected."""
         design = self.basis.evaluate(columns, rows)
         unit, back = standardised(design)
-        projector = np.linalg.pinv(unit).T @ back
-        draws = np.array([refit.score(columns, rows) @ projector for refit in refits])
-        return normalised_rule(self.basis, design, draws)
+        gram = unit.T @ unit
+
+        def projected(score: Floats, kept: Sequence[int]) -> Floats:
+            inverse = np.linalg.pinv(gram[np.ix_(kept, kept)], 1e-13, hermitian=True)
+            return (score @ unit)[:, kept] @ inverse @ back[kept, :]
+
+        draws, kept_draws, kept = [], [], list(self.kept)
+        for refit in refits:
+            score = refit.score(columns, rows)
+            draws.append(projected(score, self.basis.columns_within(refit.variables)))
+            if kept:
+                kept_draws.append(projected(score, kept)[:, kept])
+        rule = normalised_rule(self.basis, design, np.array(draws))
+        if not kept:
+            return rule
+        short = normalised_rule(self.reported.basis, design[:, kept], np.array(kept_draws))
+        return replace(rule, kept=self.kept, kept_draws=short.draws)
 
 
 Rule = ScoreRule
 
 
 def arm_shares(rule: Rule, columns: Columns, rows: int, allowed: Mask | None = None) -> Floats:
-    """(arms, rows) share of the draws that give each arm."""
+    """(arms, rows) share of the draws that give each arm.
+
+    Draws whose own rule reads a missing variable are left out; NaN where that is most of them.
+    """
     shares = np.empty((rule.arm_count, rows))
     for block in row_blocks(rows, rule.count * rule.arm_count):
         within = None if allowed is None else allowed[:, block]
@@ -74,7 +120,8 @@ def arm_shares(rule: Rule, columns: Columns, rows: int, allowed: Mask | None = N
             slice(None)
         )
         shares[:, block] = [(arms == arm).mean(axis=0) for arm in range(rule.arm_count)]
-    return shares
+    deciding = shares.sum(axis=0)
+    return shares / np.where(deciding >= 0.5, deciding, np.nan)
 
 
 def agreement(rule: Rule, columns: Columns, rows: int, allowed: Mask | None = None) -> Floats:

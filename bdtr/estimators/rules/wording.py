@@ -1,13 +1,13 @@
 """A rule in words that a clinician could apply by hand."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 
-from bdtr.cohort import Variable
-from bdtr.estimators.rules.rule import Rule
+from bdtr.estimators.rules.rule import Rule, ScoreRule
+from bdtr.estimators.rules.vocabulary import Vocabulary, exact, rounded
+from bdtr.numerics.arms import all_arms
+from bdtr.numerics.arrays import Columns, Floats, blank_name
 from bdtr.numerics.kernels.features import Categorical, Feature, Numeric
 from bdtr.numerics.kernels.plain import Piece
 
@@ -24,116 +24,165 @@ class Threshold:
 
 
 def threshold(rule: Rule, spread: Rule | None) -> Threshold | None:
-    """For a rule that is linear in one number. The draws of `spread` give the interval."""
-    names = rule.basis.variables
-    if len(names) != 1 or rule.basis.products != ((), (Piece(names[0]),)):
+    """For a two-arm rule that is linear in one number. The draws of `spread` give the interval."""
+    if not isinstance(rule, ScoreRule) or rule.arm_count > 2:
         return None
-    intercept, slope = rule.coefficients[0]
+    terms = [pieces for pieces in rule.reported.basis.products[1:] if not _is_blank(pieces)]
+    if len(terms) != 1 or [(p.function, p.parameter) for p in terms[0]] != [("power", 1)]:
+        return None
+    intercept, slope = rule.reported.coefficients[0, :2]
     if slope == 0:
         return None
     low = high = np.nan
-    if spread is not None:
-        # A draw that points the other way agrees with no finite cut, so it widens both ends.
-        intercepts, slopes = spread.draws[:, 0].T
-        same_way = slopes * slope > 0
+    if isinstance(spread, ScoreRule):
+        # A draw that points the other way, or leaves the number out, agrees with no finite cut.
+        # So it widens both ends.
+        intercepts, slopes = spread.reported.draws[:, 0, :2].T
+        is_read = spread.draws[:, 0, spread.basis.products.index(terms[0])] != 0
+        same_way = (slopes * slope > 0) & is_read
         cuts = -intercepts / np.where(same_way, slopes, 1)
         low = np.quantile(np.where(same_way, cuts, -np.inf), 0.025, method="lower")
         high = np.quantile(np.where(same_way, cuts, np.inf), 0.975, method="higher")
-    return Threshold(names[0], float(-intercept / slope), float(low), float(high), bool(slope > 0))
+    cut = float(-intercept / slope)
+    return Threshold(terms[0][0].variable, cut, float(low), float(high), bool(slope > 0))
 
 
 def describe(
-    rule: Rule,
-    spread: Rule | None,
-    treatment: Variable,
-    features: Mapping[str, Feature],
-    variables: Mapping[str, Variable],
-    arm_shares: tuple[float, ...],
+    rule: Rule, spread: Rule | None, words: Vocabulary, arm_shares: tuple[float, ...]
 ) -> str:
-    treated_share = arm_shares[1]
-    other, treated = (repr(label) for label in treatment.levels or ())
-    everyone = f"give {treated if treated_share > 0.5 else other} to everyone"
-    names = rule.basis.variables
-    if not names:
-        return everyone
-    feature, interval = features[names[0]], ""
-    if len(names) > 1:
-        condition = f"{_formula(rule, features, variables)} ≥ 0"
-    elif isinstance(feature, Categorical) or feature.distinct == 2:
-        condition = _levels(rule, feature, variables[feature.name])
-    elif cut := threshold(rule, spread):
-        sign = ">" if cut.treats_above else "<"
-        condition = f"{cut.variable} {sign} {_rounded(cut.estimate, feature)}"
-        if np.isfinite([cut.low, cut.high]).all():
-            interval = (
-                f"; 95% interval {_rounded(cut.low, feature)} to {_rounded(cut.high, feature)}"
-            )
-        elif spread is not None:
-            interval = "; the data do not bound this threshold"
+    """One line or several. A line that belongs to the one above it is indented."""
+    short, restrictions = rule.reported, words.restrictions()
+    sole = int(np.argmax(arm_shares)) if np.count_nonzero(arm_shares) == 1 else None
+    if not short.variables:
+        lines = [_one_for_all(short, words)]
+    elif len(short.variables) == 1:
+        lines = _one_variable(short, threshold(rule, spread), spread is not None, words, sole)
     else:
-        condition = _ranges(rule, feature)
-    if treated_share in (0, 1):
-        is_open = len(names) > 1 or threshold(rule, None)
-        return (
-            f"{everyone} like these patients (in full: {treated} if {condition})"
-            if is_open
-            else everyone
-        )
-    return f"give {treated} if {condition}, otherwise {other}{interval}"
+        lines = _scores(short, words, sole)
+    may_be_barred = any(words.is_restricted(arm) for arm in np.flatnonzero(arm_shares))
+    if len(short.variables) == 1 and may_be_barred and rule.arm_count > 2:
+        # Ranges alone do not say what a patient gets in the place of a barred arm.
+        first, *rest = _scores(short, words, None)
+        lines += [f"where that is barred, {first}", *rest]
+    return "\n".join(lines + restrictions)
 
 
-def _rounded(value: float, feature: Numeric) -> str:
-    """To about a thousandth of the variable's range."""
-    decimals = 2 - int(np.floor(np.log10(feature.upper_fence - feature.lower_fence) - 0.3))
-    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+def _is_blank(pieces: tuple[Piece, ...]) -> bool:
+    return bool(pieces) and pieces[0].function == "blank"
 
 
-def _levels(rule: Rule, feature: Feature, variable: Variable) -> str:
-    codes = feature.codes if isinstance(feature, Categorical) else (feature.low, feature.high)
-    scores = rule.score({feature.name: np.array(codes, dtype=float)}, len(codes))[0]
-    labels = [
-        repr(variable.levels[int(code)]) if variable.levels else f"{code:g}"
-        for code, score in zip(codes, scores, strict=True)
-        if score >= 0
-    ]
-    return f"{feature.name} is {' or '.join(labels)}"
+def _one_for_all(rule: ScoreRule, words: Vocabulary) -> str:
+    ranking = np.argsort(all_arms(rule.coefficients)[:, 0], kind="stable")[::-1]
+    return f"give {words.first_allowed(ranking, ' to everyone')}"
 
 
-def _ranges(rule: Rule, feature: Numeric) -> str:
-    """The stretches of one number's range where a curved rule treats."""
+def _either(condition: str, words: Vocabulary, sole: int | None, interval: str = "") -> str:
+    if sole is None:
+        return f"give {words.arm(1)} if {condition}, otherwise {words.arm(0)}{interval}"
+    everyone = f"give {words.arm(sole)} to everyone"
+    return f"{everyone} like these patients (in full: {words.arm(1)} if {condition})"
+
+
+def _one_variable(
+    rule: ScoreRule, cut: Threshold | None, has_draws: bool, words: Vocabulary, sole: int | None
+) -> list[str]:
+    feature = words.features[rule.variables[0]]
+    name, lines = feature.name, []
+    if cut and isinstance(feature, Numeric) and feature.distinct > 2:
+        interval = "; the data do not bound this threshold" if has_draws else ""
+        if np.isfinite([cut.low, cut.high]).all():
+            interval = f"; 95% interval {rounded(cut.low, feature)} to {rounded(cut.high, feature)}"
+        condition = f"{name} {'>' if cut.treats_above else '<'} {rounded(cut.estimate, feature)}"
+        lines.append(_either(condition, words, sole, interval))
+    elif len(conditions := _conditions(rule, feature, words)) == 1 or sole is not None:
+        arm = next(iter(conditions)) if sole is None else sole
+        who = f"everyone with a value of {name}" if rule.basis.stand_ins else "everyone"
+        lines.append(f"give {words.arm(arm)} to {who}")
+    elif rule.arm_count == 2:
+        lines.append(_either(conditions[1], words, None))
+    else:
+        lines += [f"give {words.arm(arm)} if {text}" for arm, text in conditions.items()]
+    if name in rule.basis.stand_ins:
+        arm = rule.decide({name: np.zeros(1), blank_name(name): np.ones(1)}, 1)[0]
+        lines.append(f"if {words.blank(name)}, give {words.arm(arm)}")
+    return lines
+
+
+def _as_measured(columns: Columns) -> Columns:
+    return columns | {blank_name(name): np.zeros(len(values)) for name, values in columns.items()}
+
+
+def _conditions(rule: ScoreRule, feature: Feature, words: Vocabulary) -> dict[int, str]:
+    """For each arm that a rule in one variable gives, the levels or ranges where it does."""
+    name = feature.name
+    if isinstance(feature, Categorical) or feature.distinct == 2:
+        codes = feature.codes if isinstance(feature, Categorical) else (feature.low, feature.high)
+        values = np.array(codes, dtype=float)
+        arms = rule.decide(_as_measured({name: values}), len(values))
+        return {arm: words.levels(name, values[arms == arm]) for arm in dict.fromkeys(arms)}
     grid = np.union1d(
         np.linspace(feature.lower_fence, feature.upper_fence, 8001), [feature.low, feature.high]
     )
-    treats = rule.score({feature.name: grid}, len(grid))[0] >= 0
-    parts = []
-    for is_treated, run in groupby(range(len(grid)), key=lambda index: treats[index]):
-        indices = list(run)
-        start, end = (_rounded(grid[index], feature) for index in (indices[0], indices[-1]))
-        if not is_treated:
-            continue
-        if indices[0] == 0:
-            parts.append(f"{feature.name} < {end}")
-        elif indices[-1] == len(grid) - 1:
-            parts.append(f"{feature.name} > {start}")
-        else:
-            parts.append(f"{start} < {feature.name} < {end}")
-    return " or ".join(parts)
+    arms = rule.decide(_as_measured({name: grid}), len(grid))
+    starts = np.flatnonzero(np.diff(arms)) + 1
+    cuts = [None, *(rounded(grid[start], feature) for start in starts), None]
+    parts: dict[int, list[str]] = {}
+    for arm, start, end in zip(arms[[0, *starts]], cuts, cuts[1:], strict=False):
+        text = f"{start} < {name} < {end}" if start else f"{name} < {end}"
+        parts.setdefault(arm, []).append(text if end else f"{name} > {start}")
+    return {arm: " or ".join(texts) for arm, texts in parts.items()}
 
 
-def _formula(rule: Rule, features: Mapping[str, Feature], variables: Mapping[str, Variable]) -> str:
-    """The score, each coefficient with enough digits that rounding moves it by under 0.001."""
+def _scores(rule: ScoreRule, words: Vocabulary, sole: int | None) -> list[str]:
+    formulas = _formulas(rule, words)
+    if rule.arm_count == 2:
+        lines = [_either(f"{formulas[0]} ≥ 0", words, sole)]
+    else:
+        lead = f"give the {'allowed ' if words.only_if else ''}arm with the highest score"
+        if sole is not None:
+            lead += f", which is {words.arm(sole)} for everyone like these patients"
+        lines = [f"{lead}:"]
+        lines += [f"  {words.arm(arm)}: {text}" for arm, text in enumerate(["0", *formulas])]
+    for name, stand_in in rule.basis.stand_ins.items():
+        feature = words.features[name]
+        value = (
+            rounded(stand_in, feature)
+            if isinstance(feature, Numeric) and feature.varies
+            else exact(stand_in)
+        )
+        line = f"if {words.blank(name)}, use {value} for it"
+        if (indicator := (Piece(name, "blank"),)) in rule.basis.products:
+            shifts = rule.coefficients[:, rule.basis.products.index(indicator)]
+            targets = [f" to {words.arm(arm)}" for arm in range(1, rule.arm_count)]
+            line += " and add " + ", ".join(
+                exact(round(shift, 3)) + (target if rule.arm_count > 2 else "")
+                for shift, target in zip(shifts, targets, strict=True)
+            )
+        lines.append(line)
+    return lines
+
+
+def _formulas(rule: ScoreRule, words: Vocabulary) -> list[str]:
+    """The scores, each coefficient with enough digits that rounding moves it by under 0.001."""
     ends = {
         name: np.array([f.lower_fence, f.upper_fence]) if isinstance(f, Numeric) else np.zeros(2)
-        for name, f in features.items()
+        for name, f in words.features.items()
+        if name in rule.variables
     }
-    reach = np.nan_to_num(np.abs(rule.basis.evaluate(ends, 2)).max(axis=0))
-    text = ""
-    terms = zip(rule.coefficients[0], rule.basis.labels(variables), reach, strict=True)
-    for index, (coefficient, label, size) in enumerate(terms):
-        digits = int(np.clip(np.ceil(np.log10(abs(coefficient) * (size or 1) + 1e-12)) + 3, 2, 12))
-        number = np.format_float_positional(abs(coefficient), digits, fractional=False, trim="-")
-        if index == 0:
-            text = f"-{number}" if coefficient < 0 else number
-        else:
-            text += f" {'-' if coefficient < 0 else '+'} {number} * {label}"
-    return text
+    reach = np.nan_to_num(np.abs(rule.basis.evaluate(_as_measured(ends), 2)).max(axis=0))
+    shown = [index for index, pieces in enumerate(rule.basis.products) if not _is_blank(pieces)]
+    labels = rule.basis.labels(words.variables)
+
+    def formula(coefficients: Floats) -> str:
+        text = ""
+        for index in shown:
+            size = abs(coefficients[index])
+            digits = int(np.clip(np.ceil(np.log10(size * (reach[index] or 1) + 1e-12)) + 3, 2, 12))
+            number = np.format_float_positional(size, digits, fractional=False, trim="-")
+            if index == 0:
+                text = f"-{number}" if coefficients[0] < 0 else number
+            else:
+                text += f" {'-' if coefficients[index] < 0 else '+'} {number} * {labels[index]}"
+        return text
+
+    return [formula(coefficients) for coefficients in rule.coefficients]

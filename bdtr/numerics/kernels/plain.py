@@ -1,12 +1,12 @@
 """Bases in the user's own units, for rules and formulas: every column can be worked by hand."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from bdtr.numerics.arrays import Columns, Floats
+from bdtr.numerics.arrays import Columns, Floats, blank_name
 from bdtr.numerics.kernels.features import Categorical, Feature
 
 FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
@@ -27,11 +27,21 @@ def _shifted(name: str, shift: float) -> str:
 
 @dataclass(frozen=True)
 class Piece:
-    """A function of one variable: power, level, centred, hinge, or one of FUNCTIONS."""
+    """A function of one variable: power, level, centred, hinge, blank, or one of FUNCTIONS."""
 
     variable: str
     function: str = "power"
     parameter: float = 1.0
+    # For a number that may rightly be blank: the value that is used in its place.
+    stand_in: float | None = None
+
+    def read(self, columns: Columns) -> Floats:
+        if self.function == "blank":
+            return columns[blank_name(self.variable)]
+        values = columns[self.variable]
+        if self.stand_in is not None:
+            values = np.where(columns[blank_name(self.variable)] == 1, self.stand_in, values)
+        return self.evaluate(values)
 
     def evaluate(self, values: Floats) -> Floats:
         match self.function:
@@ -56,6 +66,8 @@ class Piece:
                 return f"({_shifted(name, self.parameter)})"
             case "hinge":
                 return f"max({_shifted(name, self.parameter)}, 0)"
+            case "blank":
+                return f"{name}[blank]"
         return f"{self.function}({name})"
 
 
@@ -69,6 +81,20 @@ class PlainBasis:
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(piece.variable for pieces in self.products for piece in pieces))
 
+    @property
+    def stand_ins(self) -> dict[str, float]:
+        """For each variable that may rightly be blank."""
+        pieces = (piece for pieces in self.products for piece in pieces)
+        return {piece.variable: piece.stand_in for piece in pieces if piece.stand_in is not None}
+
+    def columns_within(self, names: Collection[str]) -> list[int]:
+        """The columns that read no other variables than these."""
+        return [
+            index
+            for index, pieces in enumerate(self.products)
+            if all(piece.variable in names for piece in pieces)
+        ]
+
     def labels(self, variables: Mapping[str, Coded]) -> list[str]:
         return [
             " * ".join(piece.label(variables) for piece in pieces) or "intercept"
@@ -81,7 +107,7 @@ class PlainBasis:
         with np.errstate(all="ignore"):
             for index, pieces in enumerate(self.products):
                 for piece in pieces:
-                    design[:, index] *= piece.evaluate(columns[piece.variable])
+                    design[:, index] *= piece.read(columns)
         design[np.isinf(design)] = np.nan
         return design
 
@@ -95,3 +121,27 @@ def linear_pieces(feature: Feature) -> list[Piece]:
 
 def linear_basis(features: Sequence[Feature]) -> PlainBasis:
     return PlainBasis(((), *((piece,) for feature in features for piece in linear_pieces(feature))))
+
+
+def measured(columns: Columns, name: str) -> Floats:
+    """A variable's values, less the guesses that fill its rightful blanks."""
+    blank = columns.get(blank_name(name))
+    return columns[name] if blank is None else columns[name][blank != 1]
+
+
+def without_guesses(basis: PlainBasis, columns: Columns) -> PlainBasis:
+    """The basis with its median in the place of a rightly blank number, and an indicator of it."""
+    stand_ins, indicators = {}, []
+    for name in basis.variables:
+        if blank_name(name) in columns:
+            values = measured(columns, name)
+            if 0 < len(values) < len(columns[name]):
+                indicators.append((Piece(name, "blank"),))
+            stand_ins[name] = (
+                float(np.quantile(values, 0.5, method="lower")) if len(values) else 1.0
+            )
+    products = [
+        tuple(replace(piece, stand_in=stand_ins.get(piece.variable)) for piece in pieces)
+        for pieces in basis.products
+    ]
+    return PlainBasis((*products, *indicators))

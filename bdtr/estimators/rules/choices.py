@@ -1,0 +1,49 @@
+"""Who has a choice at a stage, and how noisy the evidence on it is."""
+
+from itertools import combinations
+
+import numpy as np
+
+from bdtr.cohort.stages import StageData
+from bdtr.numerics.arms import all_arms
+from bdtr.numerics.arrays import Floats, Indices, Mask
+
+FOLDS = 5
+
+
+def open_arms(stage: StageData) -> Mask:
+    """(arms, patients) `stage.allowed`, also where no arm is barred."""
+    return np.ones((stage.arm_count, stage.size), bool) if stage.allowed is None else stage.allowed
+
+
+def choice_weight(stage: StageData) -> Floats:
+    """(patients,) sampling weights; zero for a patient with one allowed arm."""
+    return stage.sampling * (open_arms(stage).sum(axis=0) > 1)
+
+
+def pair_gaps(stage: StageData, gains: Floats) -> Floats:
+    """(pairs of arms, patients) differences of the gains; zero unless both arms are allowed."""
+    arms, allowed = all_arms(gains), open_arms(stage)
+    pairs = combinations(range(stage.arm_count), 2)
+    return np.array([(arms[b] - arms[a]) * (allowed[a] & allowed[b]) for a, b in pairs])
+
+
+def unit_sums(stage: StageData, terms: Floats) -> Floats:
+    """(units, …) sums of (patients, …) terms within the independent units."""
+    if not stage.is_clustered:
+        return terms
+    order = np.argsort(stage.units, kind="stable")
+    return np.add.reduceat(terms[order], np.unique(stage.units[order], return_index=True)[1])
+
+
+def gain_noise(stage: StageData, errors: Floats) -> float:
+    """Patients times the variance of a mean gain, from (arms − 1, patients) errors."""
+    gaps = pair_gaps(stage, errors)
+    terms = (gaps - (gaps @ stage.sampling / stage.size)[:, None]) * stage.sampling
+    return float((unit_sums(stage, terms.T) ** 2).sum(axis=0).mean() / stage.size)
+
+
+def held_out_folds(units: Indices, generator: np.random.Generator) -> Mask:
+    """(FOLDS, patients). A cluster is never divided."""
+    labels, unit = np.unique(units, return_inverse=True)
+    return generator.permutation(len(labels))[unit] % FOLDS == np.arange(FOLDS)[:, None]

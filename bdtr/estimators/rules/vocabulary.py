@@ -1,0 +1,63 @@
+"""The user's names for arms, levels and blanks, and numbers rounded for reading."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bdtr.cohort import Variable
+from bdtr.numerics.kernels.features import Feature, Numeric
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    treatment: Variable
+    features: Mapping[str, Feature]
+    variables: Mapping[str, Variable]
+    # From an arm's label to the condition for having it.
+    only_if: Mapping[Any, str] = field(default_factory=dict)
+    unmeasured: Collection[str] = ()
+
+    def arm(self, index: int) -> str:
+        return repr(self.treatment.label(index))
+
+    def levels(self, name: str, codes: Iterable[float]) -> str:
+        variable = self.variables[name]
+        labels = [repr(variable.label(code)) if variable.levels else f"{code:g}" for code in codes]
+        return f"{name} is {' or '.join(labels)}"
+
+    def blank(self, name: str) -> str:
+        return f"{name} was not measured" if name in self.unmeasured else f"{name} is blank"
+
+    def is_restricted(self, arm: int) -> bool:
+        return str(self.treatment.label(arm)) in map(str, self.only_if)
+
+    def first_allowed(self, ranking: Iterable[int], whom: str = "") -> str:
+        """The first arm of a ranking, and what stands in for it where it may be barred."""
+        names = []
+        for arm in ranking:
+            names.append(self.arm(arm))
+            if not self.is_restricted(arm):
+                break
+        if len(names) == 1:
+            return names[0] + whom
+        return f"{names[0]}{whom} (if barred, {', then '.join(names[1:])})"
+
+    def restrictions(self) -> list[str]:
+        """One line, if some arms are not for everyone."""
+        labels = {str(label): repr(label) for label in self.treatment.levels or ()}
+        parts = [
+            f"{labels.get(str(arm), arm)} only if {text}" for arm, text in self.only_if.items()
+        ]
+        return ["; ".join(parts)] if parts else []
+
+
+def rounded(value: float, feature: Numeric) -> str:
+    """To about a thousandth of the variable's range."""
+    decimals = 2 - int(np.floor(np.log10(feature.upper_fence - feature.lower_fence) - 0.3))
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+
+
+def exact(value: float) -> str:
+    return np.format_float_positional(value + 0.0, 12, fractional=False, trim="-")
