@@ -9,12 +9,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "scenario",
         metavar="SCENARIO",
-        help="such as sim1, sim2, sim2-printed, sim3, sim3:-0.2, monitoring or sepsis",
+        help="such as sim2, sim3:-0.2, monitoring, sepsis, deaths, ward, knee or survival",
     )
     parser.add_argument("--n", required=True, type=int, metavar="N", help="patients")
     parser.add_argument("--seed", required=True, type=int, metavar="N")
     parser.add_argument("--out", required=True, metavar="FILE")
-    parser.add_argument("--complete", action="store_true", help="leave nothing missing")
+    parser.add_argument(
+        "--complete", action="store_true", help="leave nothing unrecorded or censored"
+    )
     arguments.add_force(parser)
 
 

@@ -5,10 +5,17 @@ import math
 import pandas as pd
 
 from bdtr.runtime.errors import InputError
+from bdtr.simulation.designs.arms import Knee, PublishedThreeArm
+from bdtr.simulation.designs.base import Design
 from bdtr.simulation.designs.calibration import Binary, Curved, Null, ThreeStage
 from bdtr.simulation.designs.monitoring import Monitoring, UselessInstrument
+from bdtr.simulation.designs.no_decision import Deaths, Responders
 from bdtr.simulation.designs.paper import Simulation1, Simulation2
+from bdtr.simulation.designs.sampling import Practices, Survey
 from bdtr.simulation.designs.sepsis import Sepsis
+from bdtr.simulation.designs.survival import PublishedSurvival, Relapse
+from bdtr.simulation.designs.ties import Ties
+from bdtr.simulation.designs.unmeasured import Diabetes, Ward
 from bdtr.simulation.presentation import Arms, Measure, Presentation
 from bdtr.simulation.scenario import Scenario
 
@@ -16,14 +23,34 @@ _CLINIC = Presentation(
     {
         "x": Measure("age", 61, 20),
         "z": Measure("baseline_egfr", 70, 9),
-        "a1": Arms("first_line", "drug", "usual care"),
+        "a1": Arms("first_line", {-1: "usual care", 1: "drug"}),
         "v": Measure("followup_egfr", 70, 9),
         "m": Measure("systolic_bp", 140, 30),
-        "a2": Arms("second_line", "intensify", "maintain"),
+        "a2": Arms("second_line", {-1: "maintain", 1: "intensify"}),
         "y": Measure("health_score", 50, 7),
     }
 )
-_FLUIDS = Presentation({name: Arms(name, "liberal", "restrictive") for name in Sepsis.treatments})
+# The mean of each of the ward's tests, and its change for one standard deviation of illness.
+_WARD_TESTS = {
+    "urea": (60, 13),
+    "creatinine": (130, 25),
+    "crp": (110, 24),
+    "glucose": (140, 22),
+    "bicarbonate": (22, -3.5),
+    "albumin": (33, -5),
+    "sodium": (136, -4),
+    "platelets": (230, -45),
+}
+
+
+def _labelled(
+    name: str, design: Design, *labels: tuple[str, ...], **units: tuple[float, float]
+) -> Scenario:
+    """A scenario with these labels for each stage's arms, the reference first."""
+    shown: dict[str, Measure | Arms] = {key: Measure(key, *unit) for key, unit in units.items()}
+    for stage, (column, arms) in enumerate(zip(design.treatments, labels, strict=True), start=1):
+        shown[column] = Arms(column, dict(zip(design.arms(stage).tolist(), arms, strict=True)))
+    return Scenario(name, design, Presentation(shown))
 
 
 def _simulation_3(alpha: float) -> Scenario:
@@ -34,23 +61,43 @@ def _simulation_3(alpha: float) -> Scenario:
 
 
 SCENARIOS = {
-    scenario.family: scenario
+    scenario.name: scenario
     for scenario in (
         Scenario("sim1", Simulation1()),
         Scenario("sim2", Simulation2()),
         Scenario("sim2-printed", Simulation2(printed=True)),
         Scenario("sim2-tutorial", Simulation2(a2_intercept=1)),
-        _simulation_3(0.4),
         Scenario("monitoring", Monitoring()),
         Scenario("three-stage", ThreeStage()),
         Scenario("curved", Curved()),
         Scenario("null", Null()),
         Scenario("binary", Binary()),
         Scenario("useless-instrument", UselessInstrument()),
-        Scenario("sepsis", Sepsis(), _FLUIDS),
+        _labelled("sepsis", Sepsis(), ("restrictive", "liberal"), ("restrictive", "liberal")),
         Scenario("demo", Monitoring(), _CLINIC),
+        _labelled("deaths", Deaths(), ("medical", "surgery"), ("none", "beta blocker")),
+        _labelled("responders", Responders(), ("therapy", "drug"), ("switch", "augment")),
+        _labelled("ward", Ward(), ("restrictive", "liberal"), **_WARD_TESTS),
+        _labelled("diabetes", Diabetes(), ("tablets", "insulin"), ("maintain", "intensify")),
+        Scenario("three-arm", PublishedThreeArm()),
+        _labelled(
+            "knee", Knee(), ("exercise", "nsaid", "injection"), ("continue", "brace", "surgery")
+        ),
+        _labelled(
+            "practices",
+            Practices(),
+            ("ace inhibitor", "calcium blocker"),
+            ("thiazide", "spironolactone"),
+        ),
+        _labelled("survey", Survey(), ("advice", "diet"), ("remote", "group")),
+        Scenario("survival", PublishedSurvival()),
+        Scenario("survival:history", PublishedSurvival(censored_by_history=True)),
+        _labelled("relapse", Relapse(), ("standard", "intensive"), ("standard", "intensive")),
+        Scenario("ties", Ties(0, 0)),
+        Scenario("ties:weak", Ties(-0.5, 0.5)),
+        Scenario("ties:strong", Ties(0, 1)),
     )
-}
+} | {"sim3": _simulation_3(0.4)}
 
 
 def get_scenario(name: str) -> Scenario:

@@ -25,17 +25,20 @@ class Measure(NamedTuple):
 
 
 class Arms(NamedTuple):
-    """A ±1 treatment shown as two labels."""
+    """A treatment shown as a label for each of its codes."""
 
     name: str
-    treated: str
-    other: str
+    labels: Mapping[int, str]
 
     def show(self, values: Floats) -> Floats:
-        return np.where(values == 1, self.treated, self.other)
+        return np.select([values == code for code in self.labels], self._objects, np.array(None))
 
     def read(self, shown: Floats) -> Floats:
-        return np.select([shown == self.treated, shown == self.other], [1, -1], 0)
+        return pd.Series(shown).map({v: k for k, v in self.labels.items()}).to_numpy(float)
+
+    @property
+    def _objects(self) -> list[Floats]:
+        return [np.array(label, dtype=object) for label in self.labels.values()]
 
 
 @dataclass(frozen=True)

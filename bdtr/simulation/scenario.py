@@ -14,8 +14,9 @@ import pandas as pd
 import bdtr
 from bdtr.numerics.arrays import Columns, Floats, Mask
 from bdtr.runtime.errors import InputError
-from bdtr.simulation.designs.base import Cohort, Design, Regime
-from bdtr.simulation.presentation import Presentation
+from bdtr.simulation.designs.base import Design
+from bdtr.simulation.designs.cohort import Cohort, Regime
+from bdtr.simulation.presentation import Measure, Presentation
 
 if TYPE_CHECKING:
     from bdtr.study import Study
@@ -38,9 +39,16 @@ def model_path(name: str) -> Path:
 class Rollout:
     """Patients treated by one regime."""
 
-    frame: pd.DataFrame  # Nothing is masked.
+    frame: pd.DataFrame  # Nothing is masked or censored.
     outcome: Floats
-    complete_at_stage_1: Mask
+    # For each stage, the patients whose history up to it would be recorded.
+    complete: dict[int, Mask]
+    # Sampling weights: means over the population are weighted by them.
+    weight: Floats
+
+    @property
+    def complete_at_stage_1(self) -> Mask:
+        return self.complete[1]
 
 
 @dataclass(frozen=True)
@@ -88,10 +96,36 @@ class Scenario:
         """+1 if a larger outcome is better, −1 if a smaller one is."""
         return self._design.direction
 
-    def contrast(self, stage: int, frame: pd.DataFrame) -> Floats:
-        """The true Q contrast: treated minus other, with the best treatments afterwards."""
+    def without_labels(self) -> Scenario:
+        """The same patients with their treatments as numbers, which is far quicker for millions."""
+        measures = {k: v for k, v in self._presentation.columns.items() if isinstance(v, Measure)}
+        return replace(self, _presentation=Presentation(measures))
+
+    def arms(self, stage: int) -> list[Any]:
+        """The labels of a stage's treatments, the reference first."""
+        column = self._design.treatments[stage - 1]
+        return self._presentation.show(column, self._design.arms(stage)).tolist()
+
+    def effects(self, stage: int, frame: pd.DataFrame) -> Floats:
+        """(arms, patients): each arm's true Q less the reference's, with the best treatments
+        afterwards. NaN where the arm is barred or the patient has no decision.
+        """
         _, scale = self._outcome_units
-        return scale * self._design.contrast(stage, self._columns(stage, frame))
+        options = self._design.options(stage, self._columns(stage, frame))
+        return scale * (options - options[0])
+
+    def contrast(self, stage: int, frame: pd.DataFrame) -> Floats:
+        """The true Q contrast of a stage with two arms: treated minus other."""
+        effects = self.effects(stage, frame)
+        if len(effects) > 2:
+            raise InputError(f"Stage {stage} of {self.name!r} has more than two arms: use effects.")
+        return effects[1]
+
+    def regret(self, stage: int, frame: pd.DataFrame) -> Floats:
+        """What each patient's treatment loses against the best one; NaN with no decision."""
+        gains = self.direction * self.effects(stage, frame)
+        given = self._arm_numbers(stage, frame[self._treatment_name(stage)].to_numpy())
+        return np.fmax.reduce(gains) - gains[given, np.arange(len(frame))]
 
     def best_value(self, stage: int, frame: pd.DataFrame) -> Floats:
         """Each patient's expected final outcome with the best treatments from this stage on."""
@@ -104,18 +138,22 @@ class Scenario:
         return offset + scale * self._design.pseudo_outcome(stage, self._columns(stage, frame))
 
     def best_treatment(self, stage: int, frame: pd.DataFrame) -> pd.Series:
-        """The label of the better arm; the treated one in a tie."""
-        best = np.where(self.direction * self.contrast(stage, frame) >= 0, 1, -1)
-        labels = self._presentation.show(self._design.treatments[stage - 1], best)
-        return pd.Series(labels, index=frame.index)
+        """The label of the best arm, the last in a tie; blank where there is no decision."""
+        gains = self.direction * self.effects(stage, frame)
+        best = len(gains) - 1 - np.nan_to_num(gains[::-1], nan=-np.inf).argmax(axis=0)
+        labels = pd.Series(np.array(self.arms(stage))[best], index=frame.index)
+        return labels.where(~np.isnan(gains).all(axis=0))
 
     def simulate(self, n: int, *, seed: int, complete: bool = False) -> pd.DataFrame:
-        """Patients under observed care; with `complete`, the same patients with nothing missing."""
+        """Patients under observed care. `complete` gives the same ones with nothing unrecorded or
+        censored; a test not done, or a stage not reached, is still blank.
+        """
         cohort = self._generate(n, seed, None)
-        frame = self._presentation.to_frame(cohort, n)
-        if not complete:
-            for column, missing in cohort.unrecorded.items():
-                frame.loc[missing, self._presentation.name(column)] = np.nan
+        if complete:
+            return self._presentation.to_frame(cohort, n)
+        frame = self._presentation.to_frame(cohort | cohort.censored, n)
+        for column, missing in cohort.unrecorded.items():
+            frame.loc[missing, self._presentation.name(column)] = np.nan
         return frame
 
     def rollout(self, policy: Policy | None, n: int, seed: int) -> Rollout:
@@ -126,7 +164,8 @@ class Scenario:
         cohort = self._generate(n, seed, None if policy is None else self._regime(policy, n))
         frame = self._presentation.to_frame(cohort, n)
         outcome = self.pseudo_outcome(len(self._design.treatments), frame)
-        return Rollout(frame, outcome, cohort.complete_at_stage_1)
+        weight = np.ones(n) if self._design.weight is None else cohort[self._design.weight]
+        return Rollout(frame, outcome, cohort.complete, weight)
 
     @property
     def _outcome_units(self) -> tuple[float, float]:
@@ -146,17 +185,27 @@ class Scenario:
         self._design.generate(cohort)
         return cohort
 
+    def _treatment_name(self, stage: int) -> str:
+        return self._presentation.name(self._design.treatments[stage - 1])
+
+    def _arm_numbers(self, stage: int, labels: Floats) -> Floats:
+        """Each label's place among the stage's arms; −1 for a blank or an unknown one."""
+        return pd.Index(self.arms(stage)).get_indexer(pd.Index(labels))
+
     def _regime(self, policy: Policy, n: int) -> Regime:
-        def regime(stage: int, history: Columns) -> Floats:
-            column = self._design.treatments[stage - 1]
+        def regime(stage: int, history: Columns, observed: Floats) -> Floats:
             labels = np.asarray(policy(stage, self._presentation.to_frame(history, n)))
-            arms = self._presentation.read(column, labels)
-            if arms.shape != (n,) or pd.isna(arms).any() or not np.isin(arms, (1, -1)).all():
-                allowed = self._presentation.show(column, np.array([1, -1])).tolist()
+            possible = ~np.isnan(self._design.options(stage, history))
+            deciding = possible.any(axis=0)
+            given = self._arm_numbers(stage, labels) if labels.shape == (n,) else np.full(n, -1)
+            wrong = deciding & ((given < 0) | ~possible[given, np.arange(n)])
+            if wrong.any():
                 raise InputError(
-                    f"Stage {stage}: the policy must give each of the {n} patients one of "
-                    f"{allowed}; it gave {labels.size}, with {pd.unique(labels.ravel())[:5]}."
+                    f"Stage {stage}: the policy must give each of the {n} patients who has a "
+                    f"decision one of {self.arms(stage)} that they may have; it gave "
+                    f"{labels.size}, of which {wrong.sum()} are not, among "
+                    f"{pd.unique(labels.ravel())[:5]}."
                 )
-            return arms.astype(int)
+            return np.where(deciding, self._design.arms(stage)[given], observed)
 
         return regime

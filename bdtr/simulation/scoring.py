@@ -32,6 +32,7 @@ def score_fit(scenario: Scenario, fit: Fit, method: str, data: pd.DataFrame, see
     warned = {notice.code for notice in fit.notices}
     scores = {
         "value": true.value.everyone,
+        **({} if math.isnan(true.gain) else {"gain": true.gain}),
         "share": true.share,
         **{f"share_{stage}": share for stage, share in enumerate(true.stage_shares, start=1)},
         **{code: float(code in warned) for code in _WARNINGS},

@@ -1,18 +1,18 @@
 """The true value of a regime, and how often it gives the best treatment.
 
-A regime's value is the best value less its regret: the sum of |true contrast| over the decisions
-it gets wrong. Regret carries none of the outcome's noise, so a few patients measure it closely.
+A regime's value is the best value less its regret: what its decisions lose against the best
+ones. Regret carries none of the outcome's noise, so a few patients measure it closely.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import astuple, dataclass
 from functools import cache
 
 import numpy as np
-import pandas as pd
 
 from bdtr.numerics.arrays import Floats
 from bdtr.simulation.catalogue import get_scenario
-from bdtr.simulation.scenario import Policy, Scenario
+from bdtr.simulation.scenario import Policy, Rollout, Scenario
 
 FRESH_PATIENTS = 2_000
 REFERENCE_PATIENTS = 2_000_000
@@ -30,7 +30,10 @@ class Value:
 @dataclass(frozen=True)
 class Performance:
     value: Value
-    # The share given a best treatment at every stage, and at each. In a tie both arms are best.
+    # The part that it gains of all that can be gained over observed care; NaN if that is nothing.
+    gain: float
+    # The share given a best treatment at every stage, and at each among those with a decision.
+    # In a tie every tied arm is best.
     share: float
     stage_shares: list[float]
 
@@ -44,35 +47,39 @@ class Reference:
 def performance(scenario: Scenario, policy: Policy, seed: int) -> Performance:
     """How a policy does on fresh patients, who follow it from the first stage on."""
     patients = scenario.rollout(policy, FRESH_PATIENTS, seed)
-    regret = _regret(scenario, patients.frame)
-    loss = scenario.direction * regret.sum(axis=0)
-    best = reference(scenario.name).best
-    value = Value(
-        everyone=float(best.everyone - loss.mean()),
-        complete=float(best.complete - loss[patients.complete_at_stage_1].mean()),
+    regret = _regret(scenario, patients)
+    loss = scenario.direction * np.nansum(regret, axis=0)
+    known = reference(scenario.name)
+    lost = _mean(loss, patients)
+    value = Value(known.best.everyone - lost.everyone, known.best.complete - lost.complete)
+    attainable = known.best.everyone - known.observed_care.everyone
+    wrong, weight = regret > 0, patients.weight
+    return Performance(
+        value,
+        gain=1 - lost.everyone / attainable if attainable else math.nan,
+        share=1 - _mean(np.max(wrong, axis=0), patients).everyone,
+        stage_shares=(1 - (wrong @ weight) / (~np.isnan(regret) @ weight)).tolist(),
     )
-    right = regret == 0
-    return Performance(value, float(right.all(axis=0).mean()), right.mean(axis=1).tolist())
 
 
 @cache
 def reference(name: str) -> Reference:
     """The values of a scenario's best regime and of observed care, from one large cohort."""
-    scenario = get_scenario(name)
+    scenario = get_scenario(name).without_labels()
     chunks = []
     for seed in range(REFERENCE_PATIENTS // _CHUNK):
         patients = scenario.rollout(None, _CHUNK, seed)
         best = scenario.best_value(1, patients.frame)
-        observed = best - scenario.direction * _regret(scenario, patients.frame).sum(axis=0)
-        complete = patients.complete_at_stage_1
-        chunks.append([(value.mean(), value[complete].mean()) for value in (best, observed)])
+        observed = best - scenario.direction * np.nansum(_regret(scenario, patients), axis=0)
+        chunks.append([astuple(_mean(value, patients)) for value in (best, observed)])
     return Reference(*(Value(*means) for means in np.mean(chunks, axis=0).tolist()))
 
 
-def _regret(scenario: Scenario, frame: pd.DataFrame) -> Floats:
-    """What each decision in the frame loses against the best one; shape (stages, patients)."""
-    rows = []
-    for stage, spec in enumerate(scenario.study.stages, start=1):
-        arm = np.where(frame[spec.treatment] == spec.treated, 1, -1)
-        rows.append(np.maximum(-arm * scenario.direction * scenario.contrast(stage, frame), 0))
-    return np.array(rows)
+def _mean(values: Floats, patients: Rollout) -> Value:
+    weights = (patients.weight, patients.weight * patients.complete_at_stage_1)
+    return Value(*(float(np.average(values, weights=weight)) for weight in weights))
+
+
+def _regret(scenario: Scenario, patients: Rollout) -> Floats:
+    """(stages, patients)."""
+    return np.array([scenario.regret(stage, patients.frame) for stage in patients.complete])

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import expit
 
 from bdtr.numerics.arrays import Columns, Floats
-from bdtr.simulation.designs.base import Cohort, Cut, Design, beta_grid, mean_size
+from bdtr.simulation.designs.base import Cut, Design, beta_grid, mean_size
+from bdtr.simulation.designs.cohort import Cohort
 
 
 class ThreeStage(Design):

@@ -5,7 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from bdtr.numerics.arrays import Columns, Floats
-from bdtr.simulation.designs.base import Cohort, Cut, Design
+from bdtr.simulation.designs.base import Cut, Design
+from bdtr.simulation.designs.cohort import Cohort
 
 
 class Monitoring(Design):

@@ -3,7 +3,8 @@
 from typing import ClassVar
 
 from bdtr.numerics.arrays import Columns, Floats
-from bdtr.simulation.designs.base import Cohort, Cut, Design
+from bdtr.simulation.designs.base import Cut, Design
+from bdtr.simulation.designs.cohort import Cohort
 
 
 def _first_stage(h: Cohort) -> None:
