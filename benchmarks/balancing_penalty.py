@@ -26,8 +26,8 @@ def tangled(seed):
 
 
 def error(make, study, method, truth, penalty):
-    def solve(vectors, values, arm, chosen):
-        return solver.solve_arm(vectors, values, arm, penalty or chosen)
+    def solve(vectors, values, arm, chosen, mass):
+        return solver.solve_arm(vectors, values, arm, penalty or chosen, mass)
 
     with patch.object(kernel, "solve_arm", solve):
         fits = (bdtr.fit(make(seed), study, method=method, seed=0) for seed in range(DATA_SETS))

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from bdtr.cohort.stages import StageData
+from bdtr.estimators.balancing.propensity import has_choice
 from bdtr.estimators.qfunction.fitted import FittedQ, joint_design
 from bdtr.numerics.arrays import Floats, spread_rows, standardised
 from bdtr.numerics.draws import Draws
@@ -14,6 +15,7 @@ from bdtr.runtime.errors import InputError
 _TREES = 100
 # Training a support vector machine takes quadratic time.
 _MACHINE_ROWS = 10_000
+_MACHINE_FOLDS = 5
 
 
 def require_scikit_learn() -> None:
@@ -56,8 +58,13 @@ def machine_propensity(stage: StageData) -> Floats:
     from sklearn.model_selection import StratifiedKFold
     from sklearn.svm import SVC
 
-    history, rows = _predictors(stage), spread_rows(stage.size, _MACHINE_ROWS)
+    history, rows = _predictors(stage), np.flatnonzero(has_choice(stage))
+    rows = rows[spread_rows(len(rows), _MACHINE_ROWS)]
+    arm = stage.arm[rows]
+    if np.bincount(arm, minlength=2).min() < _MACHINE_FOLDS:
+        return np.full(stage.size, (arm.sum() + 0.5) / (len(arm) + 1))
     # Rows are sorted by outcome, so the folds must be shuffled.
-    folds = StratifiedKFold(5, shuffle=True, random_state=0)
+    folds = StratifiedKFold(_MACHINE_FOLDS, shuffle=True, random_state=0)
     machine = CalibratedClassifierCV(SVC(gamma="auto"), cv=folds, ensemble=False)
-    return machine.fit(history[rows], stage.arm[rows]).predict_proba(history)[:, 1]
+    machine.fit(history[rows], arm, sample_weight=stage.sampling[rows])
+    return machine.predict_proba(history)[:, 1]

@@ -7,7 +7,11 @@ import numpy as np
 from bdtr.cohort.stages import StageData
 from bdtr.estimators import learners
 from bdtr.estimators.balancing.kernel import balancing_weights
-from bdtr.estimators.balancing.propensity import inverse_weights, logistic_propensity
+from bdtr.estimators.balancing.propensity import (
+    inverse_weights,
+    logistic_propensity,
+    require_two_arms,
+)
 from bdtr.estimators.formulas import formula_design
 from bdtr.estimators.missingness.gmm import solve_equation
 from bdtr.estimators.missingness.problem import build_problem
@@ -52,6 +56,8 @@ class Parts:
         if self.settings.nuisance == "ml":
             learners.require_scikit_learn()
         for stage in stages:
+            if self.settings.parts.treatment_weights == "propensity":
+                require_two_arms(stage, self.settings.method)
             if self.settings.parts.q_function == "formulas":
                 for key in ("q_main", "q_contrast", "propensity"):
                     formula_design(stage, key, [])

@@ -4,8 +4,13 @@ import pytest
 from scipy.special import expit
 
 import bdtr
+from bdtr.cohort import build_cohort
+from bdtr.cohort.stages import stage_data
+from bdtr.estimators.missingness.gmm import solve_equation
+from bdtr.estimators.missingness.problem import build_problem
 from bdtr.results.diagnostics.stage import pareto_k
 from bdtr.simulation import get_scenario
+from bdtr.study.settings import Priors
 
 
 def missing_outcome(log_odds, size=20_000, **stage):
@@ -83,3 +88,25 @@ def test_pareto_k_matches_arviz(shape):
     assert pareto_k(weight) == pytest.approx(
         float(array_stats.psislw(-np.log(weight))[1]), abs=0.02
     )
+
+
+@pytest.mark.parametrize("effects", ["few", "many"])
+def test_gamma_is_recovered_among_many_covariates(effects):
+    """η's slopes cancel γ's, so the covariates do not show in the chance of being missing."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(4000, 60))).add_prefix("x")
+    part = data.iloc[:, : 2 if effects == "few" else None].sum(axis=1)
+    data["z"], noise = rng.uniform(-1.5, 1.5, (2, 4000))
+    data["z"] += 0.5 * part / part.std()
+    y = part / part.std() + data["z"] + noise
+    is_missing = rng.random(4000) < expit(-1.3 - 1.05 * part / part.std() + 0.7 * y)
+    spec = bdtr.Stage(covariates=list(data), treatment="a", outcome="y", instruments=["z"])
+    table = data.assign(a=rng.integers(2, size=4000), y=y.mask(is_missing))
+    (stage,) = stage_data(build_cohort(table, bdtr.Study(stages=[spec])))
+    outcome = stage.outcome[stage.seen]
+    equation = solve_equation(build_problem(stage, outcome, Priors()), outcome)
+    estimate = equation.summary
+    assert abs(estimate.estimate[0] - 0.7) < 3 * estimate.standard_error[0] < 0.3
+    assert equation.problem.eta.shape[1] < 50
+    mean = np.average(stage.scale.user(outcome), weights=1 + equation.odds)
+    assert abs(mean - y.mean()) < 0.05 < y.mean() - table["y"].mean()

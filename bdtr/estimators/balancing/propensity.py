@@ -1,31 +1,65 @@
 """Treatment propensities: inverse weights for OWL and EARL, and a check of overlap."""
 
 import numpy as np
-from scipy.special import expit
 
 from bdtr.cohort.stages import StageData
+from bdtr.estimators.balancing.directions import with_choices
+from bdtr.estimators.chances import additive_chance, event_chance
 from bdtr.estimators.formulas import formula_design
-from bdtr.numerics.arrays import Floats, spread_rows, standardised, take_rows
-from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms, shared_rank
-from bdtr.numerics.logistic import logistic_regression
+from bdtr.numerics.arrays import Floats, Mask, standardised
+from bdtr.runtime.errors import InputError
 
 _LEAST_PROPENSITY = 0.01
+# A chance is slight under this share of an even one: 5% with two arms.
+_SLIGHT = 0.1
+
+
+def require_two_arms(stage: StageData, method: str) -> None:
+    if stage.arm_count > 2:
+        raise InputError(
+            f"Stage {stage.number}: the method {method!r} compares two arms, and "
+            f"{stage.spec.treatment!r} has {stage.arm_count}. Use 'bayes' or 'ee-acfbl'."
+        )
+
+
+def has_choice(stage: StageData) -> Mask:
+    return (
+        np.ones(stage.size, dtype=bool) if stage.allowed is None else stage.allowed.sum(axis=0) > 1
+    )
 
 
 def logistic_propensity(stage: StageData) -> Floats:
+    """P(arm 1 | h) of two arms, learned from the patients who could have either."""
     design = standardised(formula_design(stage, "propensity", stage.varying())[1])[0]
-    return expit(design @ logistic_regression(design, stage.arm == 1, ridge=1e-3))
+    return event_chance(design, stage.arm == 1, stage.sampling * has_choice(stage), ridge=1e-3)
 
 
 def inverse_weights(stage: StageData, propensity: Floats) -> Floats:
     received = np.where(stage.arm == 1, propensity, 1 - propensity)
-    return 1 / np.maximum(received, _LEAST_PROPENSITY)
+    weight = np.where(has_choice(stage), 1 / np.maximum(received, _LEAST_PROPENSITY), 1)
+    return (
+        weight
+        if stage.allowed is None
+        else weight * stage.allowed[stage.arm, np.arange(stage.size)]
+    )
 
 
 def lopsided_share(stage: StageData) -> float:
-    """Share of patients with under a 5% chance of one arm, by an additive logistic model."""
-    rows, features = spread_rows(stage.size, 20_000), stage.varying()
-    terms = additive_terms(features, stage.columns, shared_rank(features, budget=24, most=3))
-    design = AnovaBasis((Term(), *terms)).evaluate(take_rows(stage.columns, rows), len(rows))
-    propensity = expit(design @ logistic_regression(design, stage.arm[rows] == 1, ridge=1.0))
-    return float(np.mean(np.abs(propensity - 0.5) > 0.45))
+    """Share of patients with a slight chance of an arm that they may have, by logistic models."""
+    view, choosing = with_choices(stage), has_choice(stage)
+    allowed = np.tile(choosing, (stage.arm_count, 1))
+    if stage.allowed is not None:
+        allowed &= stage.allowed
+    least = _SLIGHT / np.maximum(allowed.sum(axis=0), 1)
+    is_lopsided = np.zeros(stage.size, dtype=bool)
+    for arm, rows in enumerate(allowed):
+        if not rows.any():
+            continue
+        part = view.among(rows)
+        chance = additive_chance(part, part.varying(), part.arm == arm)
+        if stage.arm_count == 2:
+            # One model gives both arms' chances.
+            is_lopsided[rows] = np.minimum(chance, 1 - chance) < least[rows]
+            break
+        is_lopsided[rows] |= chance < least[rows]
+    return float(np.average(is_lopsided, weights=stage.sampling))

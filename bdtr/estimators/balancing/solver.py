@@ -20,18 +20,26 @@ VARIANCE_RATIO = 0.01  # λ2/λ1
 _SMOOTHING = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
 
 
-def solve_arm(vectors: Floats, values: Floats, arm: Mask, penalty: float) -> Floats:
-    """Weights of the arm's patients, given the kernel's eigenpairs (descending) and λ1."""
+def solve_arm(
+    vectors: Floats, values: Floats, arm: Mask, penalty: float, mass: Floats | None = None
+) -> Floats:
+    """Weights of the arm's patients, given the kernel's eigenpairs (descending) and λ1.
+
+    `mass` is how many each patient counts for, with a mean of one. Every sum over patients is then
+    weighted by it, also the one in which the eigenvectors are orthonormal.
+    """
     size = len(arm)
+    mass = np.ones(size) if mass is None else mass
     dual = _Dual(
         basis=vectors[arm] * np.sqrt(size),
-        target=vectors.sum(axis=0) / np.sqrt(size),
+        mass=mass[arm],
+        target=mass @ vectors / np.sqrt(size),
         gaps=penalty * size * (1 / values - 1 / values[0]),
         ridge=VARIANCE_RATIO * penalty,
         size=size,
     )
     v = np.zeros(len(values))
-    v[0] = np.sign(dual.target[0]) * size / arm.sum()
+    v[0] = np.sign(dual.target[0]) * size / dual.mass.sum()
     for smoothing in _SMOOTHING:
         v = dual.minimise(v, smoothing)
     # The loss is steep beside its kink, so it needs the digits that one more full step gives.
@@ -45,6 +53,7 @@ def solve_arm(vectors: Floats, values: Floats, arm: Mask, penalty: float) -> Flo
 @dataclass(frozen=True)
 class _Dual:
     basis: Floats
+    mass: Floats
     target: Floats
     gaps: Floats
     ridge: float
@@ -77,15 +86,15 @@ class _Dual:
     def _value(self, v: Floats, smoothing: float) -> float:
         fitted = self.basis @ v
         room = self._room(fitted, smoothing)[0]
-        weights = (1 + room) @ (fitted - (1 + room) / 2) + smoothing * np.log(room).sum()
+        weights = self.mass @ ((1 + room) * (fitted - (1 + room) / 2) + smoothing * np.log(room))
         rough = v @ (self.gaps * v) + smoothing**2
         mu = max(np.sqrt(rough), self.ridge * (v @ v))
         return weights / self.size - self.target @ v + (mu + rough / mu) / 2
 
     def derivatives(self, v: Floats, smoothing: float) -> tuple[Floats, Floats]:
         room, slope = self._room(self.basis @ v, smoothing)
-        gradient = (1 + room) @ self.basis / self.size - self.target
-        hessian = gram(self.basis, slope) / self.size
+        gradient = (self.mass * (1 + room)) @ self.basis / self.size - self.target
+        hessian = gram(self.basis, self.mass * slope) / self.size
         pulled = self.gaps * v
         rough, square = v @ pulled + smoothing**2, v @ v
         mu = self.ridge * square

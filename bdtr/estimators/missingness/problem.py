@@ -9,6 +9,7 @@ from bdtr.cohort.stages import StageData
 from bdtr.estimators.chances import event_chance
 from bdtr.estimators.missingness.at_risk import GROUP, AtRisk, at_risk
 from bdtr.estimators.missingness.clusters import cluster_sums, clustered_covariance
+from bdtr.estimators.missingness.reduction import reduced
 from bdtr.estimators.missingness.tilt import Tilt
 from bdtr.estimators.qfunction.regression import Regression
 from bdtr.estimators.qfunction.structure import fit_regression
@@ -33,6 +34,7 @@ class Problem:
     """
 
     risk: AtRisk
+    # Those patients, with the history that the model uses.
     stage: StageData
     tilt: Tilt
     # (patients, k) basis of η, scaled so that its coefficients are standard normal a priori.
@@ -92,7 +94,8 @@ def free_features(stage: StageData) -> list[Feature]:
 def build_problem(whole: StageData, pseudo_outcome: Floats, priors: Priors) -> Problem:
     """From a whole stage, and the pseudo-outcomes of all its respondents."""
     risk = at_risk(whole)
-    stage, outcome = risk.stage, pseudo_outcome[risk.seen]
+    outcome = pseudo_outcome[risk.seen]
+    stage = reduced(risk.stage, outcome)
     # Those at risk may all share one outcome, as the dead do. Γ then has no part to play.
     scaled_on = outcome if np.ptp(outcome) > 1e-9 else pseudo_outcome
     tilt, seen = Tilt(stage, scaled_on), stage.seen
