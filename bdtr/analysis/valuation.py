@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bdtr.cohort import Cohort, check_fittable
 from bdtr.estimators.missingness.quasi import linearise
@@ -22,6 +21,7 @@ from bdtr.numerics.arms import NO_ARM, arm_codes, at_arm
 from bdtr.numerics.arrays import Floats, Indices, Mask, gram
 from bdtr.results.fitted import Fitted
 from bdtr.results.summary import NORMAL_95, format_entry
+from bdtr.runtime.cores import one_thread
 from bdtr.runtime.errors import Notice
 from bdtr.study.methods import POINT_TWIN
 from bdtr.study.settings import Settings
@@ -76,7 +76,7 @@ class Valuer:
     def __init__(self, cohort: Cohort, settings: Settings) -> None:
         self.notices: list[Notice] = check_fittable(cohort, models_missingness=True)
         reference = Settings(method=POINT_TWIN, seed=settings.seed, priors=settings.priors)
-        with threadpool_limits(1):
+        with one_thread():
             self.steps = list(backward_induction(cohort, Parts(reference)))[::-1]
             self._linearised = [
                 linearise(step.response.equation, step.outcome.centre) if step.response else None

@@ -21,6 +21,7 @@ from bdtr.results.diagnostics.stage import stage_result
 from bdtr.results.fitting import fit_cohort
 from bdtr.results.summary import labelled, notice_dicts, notice_lines
 from bdtr.runtime.errors import InputError, Notice
+from bdtr.runtime.notebook import as_html
 from bdtr.runtime.parallel import run_in_order
 from bdtr.study import Study
 from bdtr.study.methods import POINT_TWIN
@@ -56,6 +57,9 @@ class Evaluation:
             "splits": self.splits.to_dict("records"),
             **notice_dicts(self.notices),
         }
+
+    def _repr_html_(self) -> str:
+        return as_html(str(self))
 
     def __repr__(self) -> str:
         verdict = "The data do not show an improvement over observed care."

@@ -32,11 +32,17 @@ class Fit(Fitted):
         """Write one netCDF file, atomically. With `patient_data=False` it holds no patients."""
         write_state(self.state if patient_data else replace(self.state, patients=None), path)
 
-    def report(self, path: str | PathLike[str], *, compare_with: "Fit | None" = None) -> None:
-        """Write a self-contained HTML report. By default bayes is compared with ee-acfbl."""
+    def report(
+        self, path: str | PathLike[str], *, compare_with: "Fit | None" = None, strict: bool = False
+    ) -> None:
+        """Write a self-contained HTML report. By default bayes is compared with ee-acfbl.
+
+        A figure that fails is left out and named on standard error. With `strict`, it raises
+        `BdtrError` instead, once the rest is written.
+        """
         from bdtr.report import write_report
 
-        write_report(self, path, compare_with=compare_with)
+        write_report(self, path, compare_with=compare_with, strict=strict)
 
 
 def load(path: str | PathLike[str]) -> Fit:

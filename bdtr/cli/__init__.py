@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from bdtr.cli import check, demo, evaluate, fit, recommend, replicate, sensitivity, simulate
 from bdtr.runtime import __version__
 from bdtr.runtime.errors import BdtrError, InputError
+from bdtr.runtime.streams import standard_streams
 
 _COMMANDS = (demo, check, fit, recommend, evaluate, sensitivity, simulate, replicate)
 
@@ -32,7 +33,11 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0, 2 for a fault in the input, 1 for another failure, 130 for Ctrl-C."""
-    args = _parser().parse_args(arguments)
+    with standard_streams():
+        return _run(_parser().parse_args(arguments))
+
+
+def _run(args: argparse.Namespace) -> int:
     for stream in (sys.stdout, sys.stderr):
         # A legacy console has no γ; that must not cost the user a result.
         if hasattr(stream, "reconfigure"):

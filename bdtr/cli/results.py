@@ -18,11 +18,23 @@ FILES = ("fit.nc", "summary.json", "recommendations.csv", "report.html")
 
 def write_results(fit: Fit, data: pd.DataFrame, folder: Path) -> None:
     """Save and print the fit first, so that a later failure cannot lose it."""
-    saved, summary, recommendations, report = (folder / name for name in FILES)
+    saved, *others = (folder / name for name in FILES)
     fit.save(saved)
-    # These describe the fit that has just been replaced.
-    for stale in (summary, recommendations, report):
-        stale.unlink(missing_ok=True)
+    # These describe the fit that was replaced. Emptied, not deleted, they keep their permissions.
+    for stale in filter(Path.exists, others):
+        write_text(stale, "")
+    try:
+        _write_others(fit, data, saved, *others)
+    finally:
+        for path in filter(Path.exists, others):
+            if not path.stat().st_size:
+                path.unlink()
+    print(f"\nWrote {', '.join(FILES)} to {folder}", file=sys.stderr)
+
+
+def _write_others(
+    fit: Fit, data: pd.DataFrame, saved: Path, summary: Path, recommendations: Path, report: Path
+) -> None:
     content = fit.summary().to_dict()
     write_text(summary, json_text(content))
     stages = range(1, len(fit.study.stages) + 1)
@@ -35,9 +47,8 @@ def write_results(fit: Fit, data: pd.DataFrame, folder: Path) -> None:
             comparison = compare([fit, twin], data)
             write_text(summary, json_text(content | {"comparison": comparison.to_dict()}))
             text += f"\n\nBayesian and frequentist, side by side\n{comparison}"
-        fit.report(report, compare_with=twin)
+        fit.report(report, compare_with=twin, strict=True)
     except Exception as error:
         raise BdtrError(f"The fit is safe in {saved}, but the report failed: {error}") from error
     finally:
         print(text)
-    print(f"\nWrote {', '.join(FILES)} to {folder}", file=sys.stderr)

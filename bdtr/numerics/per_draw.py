@@ -31,7 +31,15 @@ PerDraw = Known | Recomputed
 
 @dataclass(frozen=True)
 class Trace:
-    """One NUTS run: (draws, size) values with chains in sequence, and (chain, draw) statistics."""
+    """One NUTS run: (draws, size) values with chains in sequence, and (chain, draw) statistics.
+
+    Where the values are thinned the statistics are not, because the BFMI needs every energy.
+    """
 
     values: Floats
     stats: dict[str, Floats]
+    # The worst of the values as they were sampled, before any later adjustment.
+    min_ess: float | None = None
+    max_rhat: float | None = None
+    # Why PyMC's own sampler stood in for nutpie; empty if it did not.
+    fallback: str = ""

@@ -5,9 +5,11 @@ Margins are set in inches, because Matplotlib's layout engines double the time o
 
 import io
 import textwrap
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
+from functools import wraps
 from math import ceil
-from typing import Any
+from typing import Any, ParamSpec
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -19,6 +21,8 @@ from bdtr.results.fitted import Fitted
 INK, GREY, FAINT = "#1f2933", "#6b7785", "#e4e8ec"
 BLUE, PALE_BLUE, ORANGE, SAND = "#1f6399", "#c3dbee", "#c8551b", "#d9b779"
 CHAIN_COLOURS = [BLUE, ORANGE, "#3c9a7a", "#8a63a8", "#b8962e", GREY]
+
+_Options = ParamSpec("_Options")
 
 WIDTH = 9.0
 _NOTE_CHARACTERS = 145
@@ -46,8 +50,18 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.use_mathtext": False,
     "legend.fontsize": 8.5,
 }
-# A decorator: the style holds only while a figure is being built.
-styled = mpl.rc_context(_STYLE)
+_drawing = threading.RLock()
+
+
+def styled(plot: Callable[_Options, Figure]) -> Callable[_Options, Figure]:
+    """The style holds only while a figure is built. It is global, so threads take turns."""
+
+    @wraps(plot)
+    def in_style(*arguments: _Options.args, **options: _Options.kwargs) -> Figure:
+        with _drawing, mpl.rc_context(_STYLE):
+            return plot(*arguments, **options)
+
+    return in_style
 
 
 class Plot(Figure):

@@ -16,6 +16,7 @@ from bdtr.reading.excel import read_xls, read_xlsx
 from bdtr.reading.options import Options
 from bdtr.reading.statistical import STATISTICAL_SUFFIXES, read_statistical
 from bdtr.runtime.errors import InputError
+from bdtr.runtime.home import expanded
 from bdtr.study import Study
 from bdtr.study.fields import as_names
 
@@ -58,7 +59,7 @@ def read_table(
     text_names = as_names("text_columns", text_columns)
     options = Options(study, sheet, encoding, delimiter, decimal, header_row, text_names)
     try:
-        frame = _read(Path(path).expanduser(), options)
+        frame = _read(expanded(path), options)
         for name in text_names:
             Table(frame).require(name, "in text_columns")
     except InputError as error:

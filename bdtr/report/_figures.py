@@ -55,6 +55,15 @@ def report_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
     }
 
 
+def failures(figures: Any) -> Iterator[str]:
+    """What went wrong, for each picture of `report_figures` that could not be drawn."""
+    if isinstance(figures, dict | list):
+        for part in figures.values() if isinstance(figures, dict) else figures:
+            yield from failures(part)
+    elif isinstance(figures, Picture) and figures.error:
+        yield f"{figures.plot} ({figures.error})"
+
+
 def _stage_plots(
     fit: Fitted, stage: StageResult, other: Fitted | None
 ) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -11,15 +11,19 @@ from bdtr.analysis.comparison import compare
 from bdtr.cohort.cohort import Cohort, decode
 from bdtr.plots._inputs import check_comparable, comparison_name, has_patients
 from bdtr.plots._value import optimism, value_caveat
-from bdtr.report._figures import report_figures
+from bdtr.report._figures import failures, report_figures
 from bdtr.results.fitted import Fitted
 from bdtr.results.fitting import point_twin
 from bdtr.results.summary import format_entry
 from bdtr.runtime.errors import BdtrError
-from bdtr.runtime.output import PathName, prepare_file, write_text
+from bdtr.runtime.home import PathName
+from bdtr.runtime.output import prepare_file, write_text
+from bdtr.runtime.progress import SHOWN
 
 
-def write_report(fit: Fitted, path: PathName, *, compare_with: Fitted | None = None) -> None:
+def write_report(
+    fit: Fitted, path: PathName, *, compare_with: Fitted | None = None, strict: bool = False
+) -> None:
     """Write the report atomically. A Bayesian fit is compared with ee-acfbl by default."""
     if compare_with is not None:
         check_comparable(fit, compare_with)
@@ -32,6 +36,7 @@ def write_report(fit: Fitted, path: PathName, *, compare_with: Fitted | None = N
             comparison = _comparison(fit, compare_with)
     except (BdtrError, np.linalg.LinAlgError) as error:
         compare_with, comparison_error = None, str(error)
+    figures = report_figures(fit, compare_with)
     page = _environment().get_template("report.html")
     text = page.render(
         fit=fit,
@@ -39,10 +44,15 @@ def write_report(fit: Fitted, path: PathName, *, compare_with: Fitted | None = N
         has_patients=has_patients(fit),
         comparison=comparison,
         comparison_error=comparison_error,
-        figures=report_figures(fit, compare_with),
+        figures=figures,
         value_caveat=value_caveat,
     )
     write_text(path, text)
+    if failed := list(failures(figures)):
+        message = f"{path} was written without {len(failed)} of its figures: {'; '.join(failed)}."
+        if strict:
+            raise BdtrError(message)
+        SHOWN.say(message)
 
 
 def _comparison(fit: Fitted, other: Fitted) -> dict[str, Any]:

@@ -56,11 +56,11 @@ def table(state: State, data: pd.DataFrame, number: int) -> pd.DataFrame:
     patients = encode(state, stage, data)
     found = recommendations(state, stage, patients).reset_index(drop=True)
     found.insert(0, "stage", number)
-    if patients.ids is not None and state.study.id:
-        name = "id" if state.study.id in found else state.study.id
+    name = "id" if state.study.id in found else state.study.id
+    if patients.ids is not None and name:
         found.insert(0, name, patients.ids)
     elif state.study.id and patients.index.name == state.study.id:
-        found.insert(0, state.study.id, patients.index, allow_duplicates=True)
+        found.insert(0, name, patients.index)
     else:
         found.insert(0, "row", found.index + 1)
     # Stages may have labels of different types, and their tables are stacked.

@@ -15,6 +15,7 @@ from bdtr.results.inference_data import inference_data
 from bdtr.results.state import Convergence, State
 from bdtr.results.summary import Summary
 from bdtr.runtime.errors import InputError, Notice
+from bdtr.runtime.notebook import as_html
 from bdtr.study import Study
 from bdtr.study.settings import Settings
 
@@ -31,6 +32,9 @@ class Fitted:
     def __repr__(self) -> str:
         stages = self.state.stages
         return f"<bdtr.Fit {self.method}: {len(stages)} stage(s), {stages[0].analysed} patients>"
+
+    def _repr_html_(self) -> str:
+        return as_html(str(self.summary()))
 
     @property
     def study(self) -> Study:

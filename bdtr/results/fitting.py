@@ -6,7 +6,6 @@ from importlib.metadata import version
 from platform import python_version
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bdtr.cohort import Cohort, check_fittable
 from bdtr.induction.loop import backward_induction
@@ -16,6 +15,7 @@ from bdtr.results.diagnostics.notices import fit_notices
 from bdtr.results.diagnostics.stage import stage_patients, stage_result
 from bdtr.results.state import Patients, StagePatients, StageResult, State
 from bdtr.runtime import __version__
+from bdtr.runtime.cores import one_thread
 from bdtr.runtime.errors import Notice
 from bdtr.runtime.progress import QUIET, Progress
 from bdtr.study.methods import POINT_TWIN
@@ -30,7 +30,7 @@ def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -
     results: list[StageResult] = []
     patients: list[StagePatients] = []
     # The matrices are small, and BLAS threads would compete with the chains.
-    with threadpool_limits(1):
+    with one_thread():
         for step in backward_induction(cohort, Parts(settings, progress)):
             results.insert(0, stage_result(step, flows[step.stage.number - 1]))
             patients.insert(0, stage_patients(step))

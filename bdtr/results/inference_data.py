@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bdtr.numerics.arrays import Floats
+from bdtr.numerics.labels import distinct
+from bdtr.numerics.per_draw import Trace
 from bdtr.results.state import StageResult, State
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ def posterior_variables(state: State) -> dict[str, PosteriorVariable]:
             by_chain = values.reshape(chains, -1, *values.shape[1:])
             dimension = f"{name}_{stage.number}_term" if labels else None
             variables[f"{name}_{stage.number}"] = PosteriorVariable(
-                by_chain, dimension, tuple(labels)
+                by_chain, dimension, tuple(distinct(labels))
             )
     return variables
 
@@ -52,21 +54,37 @@ def _stage_variables(state: State, stage: StageResult) -> dict[str, tuple[Floats
     return found
 
 
-def sampler_statistics(state: State) -> dict[str, dict[str, Floats]]:
+def sampler_traces(state: State) -> dict[str, Trace]:
     """By model: q_1, missingness_1, q_2, …"""
     return {
-        f"{name}_{stage.number}": model.trace.stats
+        f"{name}_{stage.number}": model.trace
         for stage in state.stages
         for name, model in (("q", stage.scales), ("missingness", stage.missingness))
         if model
     }
 
 
+def sampler_statistics(state: State) -> dict[str, dict[str, Floats]]:
+    """By model, with one value for each draw. A divergence in thinned-out draws is kept."""
+    found = {}
+    for name, trace in sampler_traces(state).items():
+        diverging = trace.stats["diverging"].reshape(
+            state.settings.chains, state.settings.draws, -1
+        )
+        found[name] = {key: values[:, :: diverging.shape[2]] for key, values in trace.stats.items()}
+        found[name]["diverging"] = diverging.max(axis=2)
+        if diverging.shape[2] > 1:
+            # Thinned energies look independent, and would give a BFMI near 2.
+            del found[name]["energy"]
+    return found
+
+
 def inference_data(state: State) -> "xr.DataTree":
     """`posterior`, one `sample_stats_<model>` for each model, and `sample_stats`.
 
     The last is what ArviZ reads by default: the final Q-function's statistics, with a draw marked
-    as diverging if any model diverged there.
+    as diverging if any model diverged there. A model's own group has all the draws of a run that
+    was thinned, numbered 0, 0.2, 0.4, … so that the whole numbers are those of `posterior`.
     """
     import xarray as xr
 
@@ -82,15 +100,15 @@ def inference_data(state: State) -> "xr.DataTree":
             coords=axes | {v.dimension: list(v.labels) for v in variables.values() if v.dimension},
         )
     }
-    statistics = {
-        f"sample_stats_{name}": stats for name, stats in sampler_statistics(state).items()
-    }
-    if statistics:
-        diverging = np.any([stats["diverging"] for stats in statistics.values()], axis=0)
-        final = statistics[f"sample_stats_q_{len(state.stages)}"]
-        statistics["sample_stats"] = final | {"diverging": diverging}
+    statistics = {f"sample_stats_{name}": t.stats for name, t in sampler_traces(state).items()}
+    if kept := sampler_statistics(state):
+        diverging = np.any([stats["diverging"] for stats in kept.values()], axis=0)
+        final = max(kept, key=lambda name: (name.startswith("q_"), int(name.rpartition("_")[2])))
+        statistics["sample_stats"] = kept[final] | {"diverging": diverging}
     for name, stats in statistics.items():
+        length = stats["diverging"].shape[1]
         groups[name] = xr.Dataset(
-            {k: (tuple(axes), v.copy()) for k, v in stats.items()}, coords=axes
+            {k: (tuple(axes), v.copy()) for k, v in stats.items()},
+            coords=axes if length == draws else axes | {"draw": np.arange(length) * draws / length},
         )
     return xr.DataTree.from_dict(groups)

@@ -43,7 +43,7 @@ RECORDS: dict[type, str] = {
     state.Bootstrap: "rule values",
     GammaEstimate: "estimate standard_error prior_scale j_statistic j_freedom j_p_value strength",
     MissingnessPosterior: "trace eta_labels gamma",
-    Trace: "values stats",
+    Trace: "values stats min_ess max_rhat fallback",
     Numeric: "name low high lower_fence upper_fence distinct",
     Categorical: "name codes",
     Factor: "feature linear rank centre scale",

@@ -90,9 +90,9 @@ class StageResult:
 @dataclass(frozen=True)
 class Convergence:
     divergences: int
-    # Over everything sampled; None with one chain.
+    # Over everything sampled, the rules and the values; None with one chain.
     max_rhat: float | None
-    # Bulk ESS, over γ and the rule coefficients.
+    # Bulk ESS, over the same.
     min_ess: float
 
 

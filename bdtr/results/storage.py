@@ -7,7 +7,6 @@ arrays that the JSON points into. The groups beside them repeat `Fit.idata` for 
 import json
 from hashlib import sha256
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -18,6 +17,7 @@ from bdtr.results.migrations import FORMAT_VERSION, migrate
 from bdtr.results.schema import converter
 from bdtr.results.state import State
 from bdtr.runtime.errors import InputError
+from bdtr.runtime.home import expanded
 from bdtr.runtime.output import atomic_path
 
 FORMAT = "bdtr-fit"
@@ -57,7 +57,8 @@ def write_state(state: State, path: str | PathLike[str]) -> None:
 
 
 def read_state(path: str | PathLike[str]) -> State:
-    if not Path(path).is_file():
+    path = expanded(path)
+    if not path.is_file():
         raise InputError(f"There is no fit file at {path}.")
     try:
         # Through a file object, because HDF5 refuses a path that xarray already has open.

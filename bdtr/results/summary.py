@@ -13,6 +13,7 @@ from bdtr.estimators.rules.wording import describe, threshold
 from bdtr.numerics.arrays import Floats
 from bdtr.results.state import StageResult, State
 from bdtr.runtime.errors import Notice
+from bdtr.runtime.notebook import as_html
 
 NORMAL_95 = 1.959964
 _WIDTH = 100
@@ -121,6 +122,9 @@ class Summary:
         return "\n".join(self._lines())
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return as_html(str(self))
 
     def _lines(self) -> Iterator[str]:
         state, content = self.state, self.to_dict()

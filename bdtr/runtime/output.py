@@ -6,7 +6,7 @@ import csv
 import os
 import re
 import secrets
-import shutil
+import stat
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,11 +14,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bdtr.runtime.errors import BdtrError, InputError
+from bdtr.runtime.home import PathName, expanded
 
 if TYPE_CHECKING:
     import pandas as pd
-
-PathName = str | os.PathLike[str]
 
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NEGATIVE_NUMBER = re.compile(r"-(0|[1-9][0-9]*)(\.[0-9]+)?")
@@ -27,17 +26,19 @@ _NEGATIVE_NUMBER = re.compile(r"-(0|[1-9][0-9]*)(\.[0-9]+)?")
 @contextmanager
 def atomic_path(path: PathName) -> Iterator[Path]:
     """Yield an empty file beside `path`, which takes its place only if the block succeeds."""
+    path = expanded(path)
     target = Path(os.path.realpath(path))  # write through a link, and keep the link
     # Writers such as Matplotlib choose the format by the suffix.
     temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.tmp{target.suffix}")
     try:
-        _check_replaceable(Path(path))
-        temporary.touch(exist_ok=False)
+        _check_replaceable(path)
+        # Until it is whole, the new version of a file is its owner's alone.
+        temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
-        if target.exists():  # patient data that was made private stays private
-            shutil.copymode(target, temporary)
+        if target.exists():
+            _copy_access(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
         raise _unwritable(path, error) from error
@@ -72,7 +73,7 @@ def write_csv(path: PathName, frame: pd.DataFrame) -> None:
 
 def prepare_folder(folder: PathName, names: Iterable[str], *, force: bool) -> Path:
     """Create the folder and prove, before any long work, that these files can be written."""
-    folder = Path(folder)
+    folder = expanded(folder)
     try:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
@@ -93,9 +94,21 @@ def prepare_folder(folder: PathName, names: Iterable[str], *, force: bool) -> Pa
 
 def prepare_file(path: PathName, *, force: bool) -> Path:
     """As `prepare_folder`, for one file."""
-    path = Path(path)
+    path = expanded(path)
     prepare_folder(path.parent, [path.name], force=force)
     return path
+
+
+def _copy_access(source: Path, copy: Path) -> None:
+    """Patient data that was made private, or given to one group, stays so."""
+    earlier = source.stat()
+    mode = stat.S_IMODE(earlier.st_mode)
+    if earlier.st_gid != copy.stat().st_gid:
+        try:
+            os.chown(copy, -1, earlier.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+    copy.chmod(mode)
 
 
 def _check_replaceable(path: Path) -> None:

@@ -1,26 +1,26 @@
 """Run independent tasks in this process, on local processes, or on a Dask cluster."""
 
-import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any, TypeVar
 
 import joblib
-import scipy.linalg  # noqa: F401  # SciPy has its own BLAS, which can be limited only once loaded.
-from threadpoolctl import threadpool_limits
 
+from bdtr.runtime.cluster import connect, on_cluster
+from bdtr.runtime.cores import available_cores, one_core
 from bdtr.runtime.errors import BdtrError, InputError
-from bdtr.runtime.progress import Progress
+from bdtr.runtime.progress import SHOWN, Progress
+from bdtr.runtime.streams import standard_streams
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-Finished = Generator[tuple[int, Any], None, None]
+# A task, or its result, with the task's index.
+Job = tuple[int, Any]
 
-# How many cores the sampler, or a nested `run_tasks`, may use.
-_CORES = "BDTR_CORES"
-_CONNECT_SECONDS = 10
+# A worker may be killed by chance; a task that kills this many pools will kill the next too.
+_POOLS = 3
 
 
 def run_tasks(
@@ -39,107 +39,21 @@ def run_tasks(
     gets one BLAS thread wherever it runs, so that its result does not depend on the choice.
     An exception in a task stops the run and is raised here.
     """
-    pending = list(tasks)
-    finished = _start(function, pending, workers, scheduler)
-    with closing(finished), Progress(progress).bar(description, len(pending)) as bar:
-        for item in finished:
-            bar.update()
-            yield item
-
-
-def _start(
-    function: Callable[[Any], Any], tasks: Sequence[Any], workers: int | None, scheduler: str | None
-) -> Finished:
-    if workers is not None and (not isinstance(workers, int) or workers < 1):
-        raise InputError(f"workers must be a whole number, 1 or more; got {workers!r}.")
-    if scheduler is not None:
-        if workers not in (None, 1):
-            raise InputError(
-                f"Got both workers={workers} and a Dask scheduler. The cluster has its own "
-                "workers, so give only one of the two."
-            )
-        return _on_dask(function, tasks, scheduler)
-    processes = min(workers or _available_cores(), len(tasks))
-    return _on_processes(function, tasks, processes) if processes > 1 else _here(function, tasks)
-
-
-def _available_cores() -> int:
-    limit = os.environ.get(_CORES, "")
-    return int(limit) if limit.isdecimal() else joblib.cpu_count()
-
-
-def _here(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Finished:
-    for index, task in enumerate(tasks):
-        with _one_core():
-            result = function(task)
-        yield index, result
-
-
-@contextmanager
-def _one_core() -> Iterator[None]:
-    before = os.environ.get(_CORES)
-    os.environ[_CORES] = "1"
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        if before is None:
-            del os.environ[_CORES]
+    _check(workers, scheduler)
+    jobs, run = list(enumerate(tasks)), partial(_run_job, function)
+    finished: Iterator[Job]
+    with ExitStack() as stack:
+        if scheduler is not None:
+            client = stack.enter_context(connect(scheduler))
+            width, finished = sum(client.nthreads().values()), on_cluster(client, run, jobs)
+        elif (width := min(workers or available_cores(), len(jobs))) > 1:
+            finished = stack.enter_context(closing(_on_processes(run, jobs, width)))
         else:
-            os.environ[_CORES] = before
-
-
-def _in_worker(function: Callable[[Any], Any], index: int, task: Any) -> tuple[int, Any]:
-    # Never undone: the other threads of a Dask worker may be in the middle of their own tasks.
-    os.environ[_CORES] = "1"
-    threadpool_limits(1)
-    return index, function(task)
-
-
-def _on_processes(function: Callable[[Any], Any], tasks: Sequence[Any], processes: int) -> Finished:
-    # No batches, so that a result is handed over at once; no read-only memory maps of arrays.
-    with joblib.parallel_config(backend="loky", inner_max_num_threads=1, max_nbytes=None):
-        pool = joblib.Parallel(processes, return_as="generator_unordered", batch_size=1)
-    try:
-        yield from pool(joblib.delayed(_in_worker)(function, *job) for job in enumerate(tasks))
-    except BrokenExecutor as error:
-        raise BdtrError(
-            "A worker process died, most likely for lack of memory. Try fewer workers."
-        ) from error
-
-
-def _on_dask(function: Callable[[Any], Any], tasks: Sequence[Any], address: str) -> Finished:
-    with _connect(address) as client:
-        from distributed import as_completed
-
-        if not client.nthreads():
-            Progress(True).say(f"Waiting for a worker to join the Dask cluster at {address}.")
-        # The partial hides each task from Dask, which would look inside it for keys of its own.
-        futures = as_completed(
-            [
-                client.submit(partial(_in_worker, function, at, task), pure=False, priority=-at)
-                for at, task in enumerate(tasks)
-            ],
-            loop=client.loop,
-        )
-        for future in futures:
-            yield future.result()
-
-
-def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError(
-            "A scheduler needs Dask, which is not installed. Run: pip install distributed"
-        ) from error
-    try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address!r}: {error}. Start one with "
-            "`dask scheduler` and give the address it prints, such as tcp://127.0.0.1:8786."
-        ) from error
+            finished = map(run, jobs)
+        with Progress(progress).bar(description, len(jobs), side_by_side=max(width, 1)) as bar:
+            for item in finished:
+                bar.update()
+                yield item
 
 
 def run_in_order(
@@ -150,3 +64,46 @@ def run_in_order(
         result
         for _, result in sorted(run_tasks(function, tasks, **where), key=lambda item: item[0])
     ]
+
+
+def _check(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise InputError(f"workers must be a whole number, 1 or more; got {workers!r}.")
+    if scheduler is not None and workers not in (None, 1):
+        raise InputError(
+            f"Got both workers={workers} and a Dask scheduler. The cluster has its own "
+            "workers, so give only one of the two."
+        )
+
+
+def _run_job(function: Callable[[Any], Any], job: Job) -> Job:
+    with one_core():
+        return job[0], function(job[1])
+
+
+def _on_processes(
+    run: Callable[[Job], Job], jobs: Sequence[Job], processes: int
+) -> Generator[Job, None, None]:
+    """The death of a worker breaks its pool, so the unfinished jobs go to a new, smaller one."""
+    pending = dict(jobs)
+    for attempt in range(1, _POOLS + 1):
+        # No batches, so that a result is handed over at once; no read-only memory maps of arrays.
+        with joblib.parallel_config(backend="loky", inner_max_num_threads=1, max_nbytes=None):
+            pool = joblib.Parallel(processes, return_as="generator_unordered", batch_size=1)
+        try:
+            with standard_streams():
+                results = pool([joblib.delayed(run)(job) for job in pending.items()])
+            for index, result in results:
+                del pending[index]
+                yield index, result
+            return
+        except BrokenExecutor as error:
+            news = (
+                "A worker process died, most likely for lack of memory, with "
+                f"{len(jobs) - len(pending)} of {len(jobs)} tasks finished."
+            )
+            if attempt == _POOLS:
+                raise BdtrError(f"{news} Try fewer workers.") from error
+        # With one, joblib would run the job in this process, and it too could be killed.
+        processes = max(2, processes // 2)
+        SHOWN.say(f"{news} Those are kept, and the others start again on {processes} workers.")

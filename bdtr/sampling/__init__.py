@@ -1,15 +1,19 @@
 """NUTS for any PyMC model. Importing this module alone does not load PyMC."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from bdtr.numerics.arrays import Floats
 from bdtr.numerics.draws import Draws
+from bdtr.numerics.mixing import worst_mixing
 from bdtr.numerics.per_draw import Trace
+from bdtr.runtime.errors import BdtrError
+from bdtr.runtime.home import import_with_home
+from bdtr.sampling.target import Chains, Run, Target
 from bdtr.study.settings import Settings
+
+__all__ = ["Sampler", "Target"]
 
 _TARGET_ACCEPT, _CAREFUL_ACCEPT = 0.85, 0.98
 # A careful run is this many times as long, and is thinned back to the number of draws asked for.
@@ -19,63 +23,58 @@ _LEAST_ESS_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Target:
-    """A posterior to sample. Its model takes every size from `data`, so it is compiled once."""
-
-    # `kind` names the model in seeds and caches, and `title` in messages.
-    kind: str
-    title: str
-    build: Callable[[], Any]
-    data: Mapping[str, Any]
-    # The length of each of the model's variables.
-    sizes: list[int]
-    # A normal approximation, which preconditions the run.
-    mode: Floats
-    covariance: Floats
-
-
-@dataclass(frozen=True)
 class Sampler:
     settings: Settings
     draws: Draws
+
+    def __post_init__(self) -> None:
+        # Before a model's own module imports them without this care.
+        for name in ("pymc", "arviz_stats"):
+            import_with_home(name)
 
     def sample(self, target: Target, stage: int, *, watched: slice | None = None) -> Trace:
         """A quick run explores long, curved tails badly. If the `watched` parameters show that,
         it is replaced by a longer one with smaller steps.
         """
-        trace = self._run(target, stage, self.settings, _TARGET_ACCEPT)
-        if watched is None or not _struggled(trace, trace.values[:, watched]):
-            return trace
-        draws, tune = self.settings.draws * _CAREFUL_LENGTH, self.settings.tune * _CAREFUL_LENGTH
-        careful = replace(self.settings, draws=draws, tune=tune)
-        return _thinned(self._run(target, stage, careful, _CAREFUL_ACCEPT), _CAREFUL_LENGTH)
-
-    def _run(self, target: Target, stage: int, settings: Settings, accept: float) -> Trace:
-        from bdtr.sampling import nuts
-
+        settings = self.settings
         seed = int(self.draws.generator(target.kind, stage).integers(2**62))
-        model = nuts.compiled(target.kind, target.build, self.draws.progress)
+        run = Run(settings.chains, settings.tune, settings.draws, _TARGET_ACCEPT, seed)
+        trace = self._by_either(target, stage, run)
+        if watched is None or not _struggled(trace, watched):
+            return trace
+        tune, draws = run.tune * _CAREFUL_LENGTH, run.draws * _CAREFUL_LENGTH
+        careful = Run(run.chains, tune, draws, _CAREFUL_ACCEPT, seed)
+        return self._by_either(target, stage, careful)
+
+    def _by_either(self, target: Target, stage: int, run: Run) -> Trace:
+        try:
+            from bdtr.sampling import by_nutpie
+
+            return self._by(by_nutpie.prepare, target, stage, run)
+        except (BdtrError, MemoryError):
+            raise
+        except Exception as error:  # changed internals can fail in any way
+            reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        self.draws.progress.say(f"Using PyMC's slower sampler, as the usual one failed ({reason}).")
+        from bdtr.sampling import by_pymc
+
+        return replace(self._by(by_pymc.prepare, target, stage, run), fallback=reason)
+
+    def _by(self, prepare: Callable[..., Callable[..., Chains]], target: Target, stage: int, run: Run) -> Trace:
+        root, progress = np.linalg.cholesky(target.covariance), self.draws.progress
+        # Compiling comes before the bar, whose estimate it would spoil.
+        sample = prepare(target, root, progress)
         label = f"Stage {stage}: sampling the {target.title} model"
-        root = np.linalg.cholesky(target.covariance)
-        with self.draws.progress.bar(
-            label, settings.chains * (settings.tune + settings.draws)
-        ) as bar:
-            return model.sample(
-                target.data, target.sizes, target.mode, root, settings, accept, seed, bar.update
-            )
+        with progress.bar(label, run.chains * (run.tune + run.draws)) as bar:
+            positions, stats = sample(run, bar.update)
+        kept = positions[:, :: run.draws // self.settings.draws]
+        values = target.mode + kept.reshape(-1, len(root)) @ root.T
+        return Trace(values, stats, *worst_mixing(values.reshape(kept.shape)))
 
 
-def _struggled(trace: Trace, watched: Floats) -> bool:
-    from arviz_stats.base import array_stats
-
-    diverging = trace.stats["diverging"]
-    sizes = (array_stats.ess(term.reshape(diverging.shape), method="bulk") for term in watched.T)
-    return bool(diverging.any()) or any(ess < _LEAST_ESS_SHARE * diverging.size for ess in sizes)
-
-
-def _thinned(trace: Trace, every: int) -> Trace:
-    """Every so many draws. A divergence in a dropped draw is reported on the one that is kept."""
-    stats = {name: values[:, ::every] for name, values in trace.stats.items()}
-    diverging = trace.stats["diverging"]
-    stats["diverging"] = diverging.reshape(len(diverging), -1, every).max(axis=2)
-    return Trace(trace.values[::every].copy(), stats)
+def _struggled(trace: Trace, watched: slice) -> bool:
+    diverging, values = trace.stats["diverging"], trace.values[:, watched]
+    if diverging.any() or not values.size:
+        return bool(diverging.any())
+    ess, _ = worst_mixing(values.reshape(*diverging.shape, -1))
+    return ess < _LEAST_ESS_SHARE * diverging.size

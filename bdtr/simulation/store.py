@@ -10,6 +10,7 @@ from typing import BinaryIO, NamedTuple
 
 import bdtr
 from bdtr.runtime.errors import InputError
+from bdtr.runtime.home import expanded
 from bdtr.runtime.output import prepare_folder, write_text
 
 
@@ -47,7 +48,7 @@ class Store:
     """settings.json, and replicates.jsonl with one line for each finished replicate."""
 
     def __init__(self, folder: str | Path) -> None:
-        self.folder = Path(folder)
+        self.folder = expanded(folder)
         self._settings = self.folder / "settings.json"
         self._journal = self.folder / "replicates.jsonl"
 

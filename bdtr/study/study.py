@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from bdtr.runtime.errors import InputError
+from bdtr.runtime.home import expanded
 from bdtr.study.fields import (
     as_choice,
     as_items,
@@ -64,7 +64,7 @@ class Study(StudyKeys):
     def from_toml(cls, path: str | PathLike[str]) -> "Study":
         """Read a study file."""
         try:
-            raw = Path(path).read_bytes()
+            raw = expanded(path).read_bytes()
             is_utf16 = raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE))
             content = tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
         except OSError as error:

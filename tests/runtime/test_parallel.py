@@ -6,7 +6,8 @@ import time
 import pytest
 from threadpoolctl import threadpool_info
 
-from bdtr.runtime import parallel
+from bdtr.runtime import cluster as dask_back_end
+from bdtr.runtime.cores import available_cores
 from bdtr.runtime.errors import BdtrError, InputError
 from bdtr.runtime.parallel import run_tasks
 from bdtr.simulation.replicate import replicate
@@ -46,10 +47,10 @@ def test_a_task_gets_one_core(back_end, monkeypatch):
 
     def look(_):
         threads = {pool["num_threads"] for pool in threadpool_info()}
-        return os.environ.get("BDTR_CORES"), threads, os.getpid()
+        return available_cores(), threads, os.getpid()
 
     for _, (cores, threads, process) in run_tasks(look, range(3), **back_end):
-        assert (cores, threads) == ("1", {1})
+        assert (cores, threads) == (1, {1})
         assert (process == os.getpid()) == (back_end.get("workers") == 1)
         assert "BDTR_CORES" not in os.environ
 
@@ -125,7 +126,7 @@ def closed_port():
 
 def test_an_unreachable_scheduler_is_named(closed_port, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(parallel, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(dask_back_end, "_CONNECT_SECONDS", 0.5)
     with pytest.raises(InputError, match=f"Cannot reach a Dask scheduler at '{closed_port}'"):
         list(run_tasks(abs, [1], scheduler=closed_port, progress=False))
 

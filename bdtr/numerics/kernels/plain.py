@@ -8,6 +8,7 @@ import numpy as np
 
 from bdtr.numerics.arrays import Columns, Floats, blank_name
 from bdtr.numerics.kernels.features import Categorical, Feature
+from bdtr.numerics.labels import distinct
 
 FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
     "log": np.log,
@@ -96,10 +97,10 @@ class PlainBasis:
         ]
 
     def labels(self, variables: Mapping[str, Coded]) -> list[str]:
-        return [
+        return distinct(
             " * ".join(piece.label(variables) for piece in pieces) or "intercept"
             for pieces in self.products
-        ]
+        )
 
     def evaluate(self, columns: Columns, rows: int) -> Floats:
         """(rows, width) design matrix; NaN where a value is missing or outside a domain."""

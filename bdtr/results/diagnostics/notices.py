@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bdtr.results.diagnostics.convergence import fallback_notices
 from bdtr.results.state import Convergence, StageResult, State
 from bdtr.runtime.errors import Notice
 
@@ -19,6 +20,7 @@ _MIN_CONFIDENT_SHARE = 0.25
 def fit_notices(state: State) -> Iterator[Notice]:
     if state.convergence:
         yield from _sampler_notices(state.convergence)
+        yield from fallback_notices(state)
     for stage in state.stages:
         yield from stage_notices(stage)
 
@@ -45,7 +47,7 @@ def _sampler_notices(found: Convergence) -> Iterator[Notice]:
     if found.min_ess < _MIN_ESS:
         yield Notice(
             "low_ess",
-            f"Some intervals rest on few effective draws (ESS {found.min_ess:.0f}; "
+            f"Some quantities rest on few effective draws (ESS {found.min_ess:.0f}; "
             f"{_MIN_ESS} is enough).",
             "Raise `draws`.",
         )

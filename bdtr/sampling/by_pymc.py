@@ -1,0 +1,61 @@
+"""NUTS by `pm.sample`: slow, but with no compiler and nothing that is not public."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from bdtr.numerics.arrays import Floats
+from bdtr.runtime.progress import Progress
+from bdtr.sampling.nuts import Density, own_settings
+from bdtr.sampling.target import Chains, Run, Target
+
+_STATS = ("diverging", "energy", "lp", "tree_depth", "n_steps", "step_size", "acceptance_rate")
+
+
+def prepare(target: Target, root: Floats, progress: Progress) -> Callable[..., Chains]:
+    """The function of (run, advance) that samples."""
+    size = len(target.mode)
+    with own_settings():
+        graph = Density(target.build())
+        with pm.Model(model=None) as model:
+            values = {graph.position: pm.Flat("z", shape=size)}
+            for variable, value in zip(graph.inputs, graph.arguments(target, root), strict=True):
+                values[variable] = pt.as_tensor_variable(pytensor.shared(value))
+            pm.Potential("density", pytensor.graph.graph_replace(graph.value, values, strict=False))
+    return partial(_sample, model, size)
+
+
+def _sample(model: pm.Model, size: int, run: Run, advance: Callable[[int], object]) -> Chains:
+    traces = []
+    # One chain at a time, because on Ctrl-C PyMC only cuts the running chain short.
+    for generator in np.random.default_rng(run.seed).spawn(run.chains):
+        with own_settings():
+            trace = pm.sample(
+                run.draws,
+                tune=run.tune,
+                chains=1,
+                cores=1,
+                model=model,
+                nuts_sampler="pymc",
+                init="adapt_diag",
+                initvals={"z": generator.uniform(-1, 1, size)},
+                target_accept=run.target_accept,
+                random_seed=generator,
+                callback=lambda **_: advance(1),
+                compile_kwargs={"mode": "FAST_COMPILE"},
+                blas_cores=None,
+                quiet=True,
+                compute_convergence_checks=False,
+            )
+        if trace["posterior"].sizes["draw"] < run.draws:
+            raise KeyboardInterrupt
+        traces.append(trace)
+
+    def joined(group: str, name: str) -> Floats:
+        return np.concatenate([np.asarray(trace[group][name]) for trace in traces])
+
+    return joined("posterior", "z"), {name: joined("sample_stats", name) for name in _STATS}

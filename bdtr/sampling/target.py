@@ -1,0 +1,36 @@
+"""What to sample, and how."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bdtr.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Target:
+    """A posterior to sample. Its model takes every size from `data`, so it is compiled once."""
+
+    # `kind` names the model in seeds and caches, and `title` in messages.
+    kind: str
+    title: str
+    build: Callable[[], Any]
+    data: Mapping[str, Any]
+    # The length of each of the model's variables.
+    sizes: list[int]
+    # A normal approximation, which preconditions the run.
+    mode: Floats
+    covariance: Floats
+
+
+@dataclass(frozen=True)
+class Run:
+    chains: int
+    tune: int
+    draws: int
+    target_accept: float
+    seed: int
+
+
+# (chain, draw, size) positions, and (chain, draw) statistics under ArviZ's names.
+Chains = tuple[Floats, dict[str, Floats]]
