@@ -1,7 +1,7 @@
 """NUTS for any PyMC model. Importing this module alone does not load PyMC."""
 
-from dataclasses import dataclass, replace
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,7 +60,9 @@ class Sampler:
 
         return replace(self._by(by_pymc.prepare, target, stage, run), fallback=reason)
 
-    def _by(self, prepare: Callable[..., Callable[..., Chains]], target: Target, stage: int, run: Run) -> Trace:
+    def _by(
+        self, prepare: Callable[..., Callable[..., Chains]], target: Target, stage: int, run: Run
+    ) -> Trace:
         root, progress = np.linalg.cholesky(target.covariance), self.draws.progress
         # Compiling comes before the bar, whose estimate it would spoil.
         sample = prepare(target, root, progress)

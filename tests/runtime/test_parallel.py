@@ -11,7 +11,7 @@ from bdtr.runtime.cores import available_cores
 from bdtr.runtime.errors import BdtrError, InputError
 from bdtr.runtime.parallel import run_tasks
 from bdtr.simulation.replicate import replicate
-from bdtr.simulation.store import Cell, Settings
+from bdtr.simulation.store import Cell, RunSettings
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +86,9 @@ def test_replicates_do_not_depend_on_the_back_end(cluster_address, tmp_path):
     cells = [Cell("monitoring", method, 200) for method in ("ee-acfbl", "ee-ql")]
     runs = []
     for name, where in enumerate([{"workers": 1}, {"workers": 2}, {"scheduler": cluster_address}]):
-        records = replicate(cells, tmp_path / str(name), replicates=3, settings=Settings(), **where)
+        records = replicate(
+            cells, tmp_path / str(name), replicates=3, settings=RunSettings(), **where
+        )
         runs.append([record.scores for record in records])
     assert len(runs[0]) == 6 and all(runs[0])
     assert runs[0] == runs[1] == runs[2]
