@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bdtr.cohort.labels import is_transport_zero, label_key, read_label
+from bdtr.cohort.value_labels import value_labels
 from bdtr.numerics.arrays import Floats, Indices
 from bdtr.study import Label
 
 # Beyond this a sum of squares overflows, so such a number is as unusable as an infinite one.
 LARGEST_NUMBER = 1e100
+# Up to here a float holds every whole number.
+LARGEST_WHOLE = 2**53
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ def read_numbers(series: pd.Series, missing_codes: Iterable[Label]) -> Floats:
     """A new float64 array from a column that `holds_numbers`."""
     values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     values[is_transport_zero(values)] = 0
-    for code in map(read_label, missing_codes):
+    for code in _declared(series, missing_codes):
         if isinstance(code, int | float):
             # Stata and SAS store single precision, in which 99.9 is another number.
             is_single = series.dtype.kind == "f" and series.dtype.itemsize == 4
@@ -55,7 +58,7 @@ def read_numbers(series: pd.Series, missing_codes: Iterable[Label]) -> Floats:
 def read_labels(series: pd.Series, missing_codes: Iterable[Label] = ()) -> LabelledColumn:
     codes, distinct = _factorize(series)
     counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:].tolist()
-    declared = {label_key(code) for code in map(read_label, missing_codes) if code is not None}
+    declared = set(map(label_key, _declared(series, missing_codes)))
     spellings: dict[tuple[bool, Label], dict[Label, int]] = {}
     keys: list[tuple[bool, Label] | None] = []
     for label, count in zip(map(read_label, distinct), counts, strict=True):
@@ -74,6 +77,16 @@ def read_labels(series: pd.Series, missing_codes: Iterable[Label] = ()) -> Label
             tuple(sorted(map(str, spellings[key]))) for key in order if len(spellings[key]) > 1
         ),
     )
+
+
+def _declared(series: pd.Series, missing_codes: Iterable[Label]) -> list[Label]:
+    """The missing codes. In a labelled column, a code and its label each stand for the other."""
+    codes = [code for code in map(read_label, missing_codes) if code is not None]
+    keys = set(map(label_key, codes))
+    for code, text in value_labels(series).items():
+        if isinstance(read_label(text), str) and keys & {label_key(code), label_key(text)}:
+            codes += [code, text]
+    return codes
 
 
 def _factorize(series: pd.Series) -> tuple[Indices, list[object]]:

@@ -1,7 +1,7 @@
 """Deciding whether a column is a number or a category, and coding it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,11 @@ from bdtr.cohort.cells import (
     read_labels,
     read_numbers,
 )
+from bdtr.cohort.dates import ISO_DATE, text_dates
 from bdtr.cohort.suspect_codes import label_notices, number_notices
 from bdtr.cohort.table import describe_rows
+from bdtr.cohort.value_labels import value_labels
+from bdtr.cohort.workbook_cells import formula_fault, percent_fault
 from bdtr.numerics.arrays import Floats, Mask
 from bdtr.runtime.errors import InputError, Notice
 from bdtr.study import Label
@@ -28,6 +31,7 @@ _MEASUREMENT = re.compile(
     r"[<>≤≥~=$€£¥]* ?[-+]?[0-9.,]+( ?/ ?[0-9.,]+| ?[%€]| [^\s0-9]+|[kmµ]?g|[cm]m|m[lL])?"
     r"|[0-9]+([-/.][0-9]+){2}([ T].+)?"
 )
+_DATE_REMEDY = "Turn it into a number, such as age in years or days since admission."
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ def encode_covariate(column: RawColumn, *, is_categorical: bool) -> Encoded:
     if not any(isinstance(label, str) for label in labelled.labels):
         is_coded = isinstance(column.cells.dtype, pd.CategoricalDtype) and len(labelled.labels) > 2
         return _categorical(column, labelled) if is_coded else _numeric(column, labelled.numbers())
+    if dates := text_dates(labelled):
+        return _dates(column, labelled, dates)
     if _is_meant_numeric(labelled):
         raise _text_fault(column, labelled, ", or list the column in categorical if it is one")
     return _categorical(column, labelled)
@@ -85,19 +91,19 @@ def encode_outcome(column: RawColumn) -> Encoded:
 
 def checked_labels(column: RawColumn) -> LabelledColumn:
     if column.cells.dtype.kind in "mM":
-        raise column.fault(
-            "holds dates or durations. Turn it into a number, such as age in years or days since "
-            "admission."
-        )
+        raise column.fault(f"holds dates or durations. {_DATE_REMEDY}")
     labelled = read_labels(column.cells, column.missing_codes)
     _check_not_empty(column, labelled.codes < 0)
+    if fault := formula_fault(labelled, column.ids):
+        raise column.fault(fault)
     return labelled
 
 
 def _numeric(column: RawColumn, values: Floats) -> Encoded:
     _check_not_empty(column, np.isnan(values))
     check_finite(column, values)
-    return Encoded(values, None, number_notices(column.name, column.stage, values))
+    notices = number_notices(column.name, column.stage, values, value_labels(column.cells))
+    return Encoded(values, None, notices)
 
 
 def _categorical(column: RawColumn, labelled: LabelledColumn) -> Encoded:
@@ -111,9 +117,26 @@ def _categorical(column: RawColumn, labelled: LabelledColumn) -> Encoded:
     numbers = labelled.numbers()
     check_finite(column, numbers)
     notices = label_notices(column.name, column.stage, labelled)
-    notices += number_notices(column.name, column.stage, numbers)
+    notices += number_notices(column.name, column.stage, numbers, value_labels(column.cells))
     values = labelled.per_row(range(len(labelled.labels)), np.nan, float)
     return Encoded(values, labelled.labels, notices)
+
+
+def _dates(column: RawColumn, labelled: LabelledColumn, dates: list[str]) -> Encoded:
+    """A few dates may be meant as categories, such as the waves of a study."""
+    found, other = f"holds dates, such as {dates[0]!r}", "list it in categorical"
+    is_date_type = sum(bool(ISO_DATE.fullmatch(date)) for date in dates) > MANY_NUMBERS
+    if is_date_type or len(labelled.labels) > MAX_LEVELS:
+        raise column.fault(f"{found}. {_DATE_REMEDY} If each date is a category, {other}.")
+    encoded = _categorical(column, labelled)
+    notice = Notice(
+        "text_dates",
+        f"{column.name!r} {found}. Each of its {len(labelled.labels)} values was used as a "
+        "category, with no order in time.",
+        f"{_DATE_REMEDY} If categories are meant, {other}.",
+        column.stage,
+    )
+    return replace(encoded, notices=[notice, *encoded.notices])
 
 
 def _is_meant_numeric(labelled: LabelledColumn) -> bool:
@@ -127,6 +150,8 @@ def _is_meant_numeric(labelled: LabelledColumn) -> bool:
 
 
 def _text_fault(column: RawColumn, labelled: LabelledColumn, other_remedy: str) -> InputError:
+    if fault := percent_fault(labelled, column.cells, column.ids):
+        return column.fault(fault)
     is_text = labelled.per_row((isinstance(label, str) for label in labelled.labels), False, bool)
     texts = [label for label in labelled.labels if isinstance(label, str)]
     has_commas = any(re.fullmatch(r"[-+]?[0-9.]*,[0-9.,]+", text) for text in texts[:100])

@@ -17,7 +17,8 @@ def as_frame(data: AnyFrame) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return _from_arrow(pa.table(data))
+        # Directly, since narwhals takes neither a batch nor two columns of one name.
+        return data.to_pandas(date_as_object=False)
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
@@ -27,7 +28,3 @@ def as_frame(data: AnyFrame) -> pd.DataFrame:
             f"{type(data).__name__}. bdtr.read_table(path) reads one from a file."
         )
     return frame.to_pandas()
-
-
-def _from_arrow(table: pa.Table) -> pd.DataFrame:
-    return table.to_pandas()

@@ -1,27 +1,54 @@
 """Several imputations of one cohort, stacked in one table."""
 
 from bdtr.cohort.cells import read_labels
+from bdtr.cohort.repeats import count_copies
 from bdtr.cohort.table import Table
+from bdtr.numerics.arrays import Columns
+from bdtr.runtime.errors import Notice
+from bdtr.study import Study
 from bdtr.study.names import fold
+from bdtr.study.roles import outcome_columns
 
-# As mice, Stata, SAS and SPSS call the number of the imputation.
-IMPUTATION_COLUMNS = frozenset(map(fold, [".imp", "_mi_m", "_Imputation_", "Imputation_"]))
+# As mice, Stata, SAS and SPSS call the number of the imputation. R's read.csv adds the X.
+_IMPUTATION_COLUMNS = frozenset(
+    map(fold, [".imp", "_mi_m", "_Imputation_", "Imputation_", "X_mi_m", "X_Imputation_"])
+)
+_ADVICE = (
+    "Copies count as separate patients, so every interval is too narrow. Use the original data, "
+    "with each patient once and the missing values left empty."
+)
+
+
+def imputation_notices(table: Table, study: Study, columns: Columns) -> list[Notice]:
+    if found := _imputation_column(table):
+        message = (
+            f"Column {found[0]!r} has {found[1]} values, so the table seems to hold several "
+            "imputations of the same patients."
+        )
+        return [Notice("stacked_imputations", message, _ADVICE)]
+    treatments, outcomes = [stage.treatment for stage in study.stages], outcome_columns(study)
+    covariates = [name for name in columns if name not in (*treatments, *outcomes)]
+    parts = ([columns[name] for name in names] for names in (covariates, treatments, outcomes))
+    if copies := count_copies(*parts):
+        message = (
+            f"About {copies:,} rows repeat other rows, in a way that chance cannot explain. The "
+            "table may hold stacked imputations, or patients copied by a merge."
+        )
+        return [Notice("repeated_rows", message, _ADVICE)]
+    return []
 
 
 def imputation_hint(table: Table) -> str:
     """A sentence, with a leading space, for an error about repeated patients; or nothing."""
-    found = _imputation_column(table)
-    return (
-        f" Column {found[0]!r} suggests stacked imputations: use the original data."
-        if found
-        else ""
-    )
+    if found := _imputation_column(table):
+        return f" Column {found[0]!r} suggests stacked imputations: use the original data."
+    return ""
 
 
 def _imputation_column(table: Table) -> tuple[str, int] | None:
     """The column that numbers several imputations, and how many values it has."""
     for place, header in enumerate(table.headers):
-        if fold(header) in IMPUTATION_COLUMNS:
+        if fold(header) in _IMPUTATION_COLUMNS:
             count = len(read_labels(table.at(place)).labels)
             if count > 1:
                 return header, count

@@ -2,7 +2,9 @@
 
 import math
 import re
+import sys
 from decimal import Decimal
+from fractions import Fraction
 from numbers import Integral, Real
 from string import ascii_lowercase
 from typing import Any
@@ -18,6 +20,7 @@ MISSING_MARKERS = frozenset(
 )
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_MAX_FLOAT = sys.float_info.max
 _TRUTHS = {"true": True, "false": False}
 _INACTIVE = re.compile(
     r"(control|ctrl|placebo|sham|none|no|n|not|non|off|without|untreated|unexposed|usual|standard"
@@ -32,6 +35,8 @@ def read_label(value: object) -> Label | None:
     """A cell as a plain value: 1.0 and " 1" give 1, "TRUE" gives True, and "NA" gives None."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    if isinstance(value, int | Fraction) and not -_MAX_FLOAT <= value <= _MAX_FLOAT:
+        return -math.inf if value < 0 else math.inf
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Real | Decimal):

@@ -1,15 +1,16 @@
 """From one row per patient and stage to one row per patient."""
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bdtr.cohort.cells import LabelledColumn, holds_numbers, read_labels, read_numbers
+from bdtr.cohort.cells import holds_numbers, read_labels, read_numbers
 from bdtr.cohort.cohort import Variable
-from bdtr.cohort.labels import label_key, read_label
+from bdtr.cohort.frames import AnyFrame, as_frame
+from bdtr.cohort.imputations import imputation_hint
+from bdtr.cohort.stage_column import MAX_STAGE_VALUES, StageColumn
 from bdtr.cohort.table import (
     NO_ROWS,
     Table,
@@ -18,23 +19,21 @@ from bdtr.cohort.table import (
     find_name,
     number_patients,
 )
-from bdtr.numerics.arrays import Indices
+from bdtr.cohort.value_labels import attach_value_labels, value_labels
+from bdtr.numerics.arrays import Indices, Mask
 from bdtr.runtime.errors import InputError
 from bdtr.study import Label, Study
-from bdtr.study.limits import MAX_PATIENTS, MAX_STAGES, check_limit
-from bdtr.study.names import fold, listing
+from bdtr.study.limits import MAX_PATIENTS, check_limit
+from bdtr.study.names import listing
 from bdtr.study.roles import column_stages, long_name, missing_codes
 
-# The last outcome may have a row of its own, after the last treatment.
-MAX_STAGE_VALUES = MAX_STAGES + 1
 
-
-def to_wide(data: pd.DataFrame, study: Study) -> pd.DataFrame:
+def to_wide(data: AnyFrame, study: Study) -> pd.DataFrame:
     """The id and the study's columns, with patients in order of first appearance.
 
     A table that is wide already comes back as it is.
     """
-    return widen(data, study)[0]
+    return widen(as_frame(data), study)[0]
 
 
 def is_long(data: pd.DataFrame, study: Study) -> bool:
@@ -57,7 +56,7 @@ def widen(data: pd.DataFrame, study: Study) -> tuple[pd.DataFrame, dict[str, Lab
     rows = _LongRows.read(data, study)
     if len(data) == 0:
         raise InputError(NO_ROWS)
-    order = _stage_order(rows)
+    order = rows.stages.order()
     staged = {
         f"{header.strip()}_{k}": (place, value)
         for place, header in enumerate(rows.table.headers)
@@ -75,7 +74,8 @@ def widen(data: pd.DataFrame, study: Study) -> tuple[pd.DataFrame, dict[str, Lab
         else:
             source, stage_values[name] = staged[headers[place]]
             columns[name] = rows.at_stage(rows.table.at(source), stage_values[name])
-    _check_suffixes(stage_values, order, study)
+    if study.stage_values is None:
+        _check_suffixes(stage_values, order, study)
     return rows.frame(columns), stage_values
 
 
@@ -103,36 +103,31 @@ class _LongRows:
     ids: pd.Series
     patients: Indices
     first_rows: Indices
-    stage_cells: pd.Series
-    stages: LabelledColumn
+    stages: StageColumn
+    # The rows that belong to a stage.
+    kept: Mask
 
     @classmethod
     def read(cls, data: pd.DataFrame, study: Study) -> "_LongRows":
-        assert study.id and study.stage_column
         most_rows = MAX_PATIENTS * MAX_STAGE_VALUES
         check_limit(len(data), most_rows, "rows", where="The table", remedy="Fit a random sample.")
         table = Table(data)
-        ids = table.require(study.id, "the id")
-        cells = table.require(study.stage_column, "the stage_column")
-        patients, stages = number_patients(ids, study.id), read_labels(cells)
-        if (stages.codes < 0).any():
-            raise InputError(
-                f"The stage column {study.stage_column!r} is missing in "
-                f"{describe_rows(stages.codes < 0, None, ids)}. Fill it in or remove those rows."
-            )
-        repeated = pd.Index(patients * len(stages.labels) + stages.codes).duplicated(keep=False)
+        stages = StageColumn.read(table, study)
+        ids, kept = stages.ids, stages.kept()
+        patients = number_patients(ids, str(study.id))
+        visits = patients * (len(stages.stages.labels) + 1) + stages.stages.codes
+        repeated = kept & pd.Index(visits).duplicated(keep=False)
         if repeated.any():
             raise InputError(
                 f"Some patients have several rows for one value of {study.stage_column!r}: "
-                f"{describe_rows(repeated, cells, ids)}. Keep one row per patient and stage."
+                f"{describe_rows(repeated, stages.cells, ids)}. Keep one row per patient and "
+                f"stage.{imputation_hint(table)}"
             )
         first_rows = np.unique(patients, return_index=True)[1]
-        return cls(study, table, ids, patients, first_rows, cells, stages)
+        return cls(study, table, ids, patients, first_rows, stages, kept)
 
     def at_stage(self, series: pd.Series, value: Label) -> pd.Series:
-        matches = (label_key(label) == label_key(value) for label in self.stages.labels)
-        rows = np.flatnonzero(self.stages.per_row(matches, False, bool))
-        return _take(series, self._row_of_patient(rows))
+        return _take(series, self._row_of_patient(np.flatnonzero(self.stages.rows_at(value))))
 
     def constant(self, series: pd.Series, name: str) -> pd.Series:
         """Each patient's one value, which may be left empty on some of the rows."""
@@ -142,7 +137,7 @@ class _LongRows:
         else:
             labelled = read_labels(series, codes)
             values = np.where(labelled.codes < 0, np.nan, labelled.codes)
-        observed = ~np.isnan(values)
+        observed = self.kept & ~np.isnan(values)
         chosen = self._row_of_patient(np.flatnonzero(observed))
         differs = observed & (values != values[chosen[self.patients]])
         if differs.any():
@@ -154,7 +149,8 @@ class _LongRows:
         return _take(series, chosen)
 
     def frame(self, columns: dict[str, pd.Series]) -> pd.DataFrame:
-        return pd.DataFrame({str(self.study.id): _take(self.ids, self.first_rows), **columns})
+        wide = pd.DataFrame({str(self.study.id): _take(self.ids, self.first_rows), **columns})
+        return attach_value_labels(wide, {n: value_labels(c) for n, c in columns.items()})
 
     def _row_of_patient(self, rows: Indices) -> Indices:
         chosen = np.full(len(self.first_rows), -1)
@@ -176,35 +172,6 @@ def _check_suffixes(stage_values: dict[str, Label], order: list[Label], study: S
         raise InputError(
             f"Column {study.stage_column!r} has the stages {listing(order)}, so {name!r} could be "
             f"the value at stage {stage_values[name]!r}, counting from the first, or at stage "
-            f"{suffixes[name]}. Number the stages 1, 2, … in the table."
+            f"{suffixes[name]}. Number the stages 1, 2, … in the table, or list them under "
+            "stage_values: then _1 is the first in the list."
         )
-
-
-def _stage_order(rows: _LongRows) -> list[Label]:
-    """The stage values in order of time, which the alphabet does not give."""
-    labels, name = list(rows.stages.labels), rows.study.stage_column
-    check_limit(
-        len(labels),
-        MAX_STAGE_VALUES,
-        "distinct values",
-        where=f"The stage column {name!r}",
-        remedy="Number each patient's stages 1, 2, … in place of dates or times.",
-    )
-    dtype = rows.stage_cells.dtype
-    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
-        declared = [label for label in map(read_label, dtype.categories) if label is not None]
-        keys = [label_key(label) for label in declared]
-        return sorted(labels, key=lambda label: keys.index(label_key(label)))
-    if len(labels) < 2 or not any(isinstance(label, str) for label in labels):
-        return labels
-    # Texts such as "week 4" and "week 12" are in order if they differ in one whole number alone.
-    parts = [re.split(r"([0-9]+)", fold(str(label))) for label in labels]
-    if len({tuple(part[::2]) for part in parts}) == 1 and not re.search(r"[-−.]$", parts[0][0]):
-        numbers = np.array([[int(number) for number in part[1::2]] for part in parts])
-        varying = numbers[:, (numbers != numbers[0]).any(axis=0)]
-        if varying.shape[1] == 1 and len(np.unique(varying)) == len(labels):
-            return [labels[place] for place in np.argsort(varying[:, 0])]
-    raise InputError(
-        f"The order in time of the stages {listing(labels)} in column {name!r} is not certain. "
-        "Number them 1, 2, …, or make the column an ordered pandas Categorical."
-    )

@@ -1,12 +1,22 @@
 """Coding one column of new patients as it was coded in the fit."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bdtr.cohort.cells import LARGEST_NUMBER, holds_numbers, read_labels, read_numbers
+from bdtr.cohort.cells import (
+    LARGEST_NUMBER,
+    LabelledColumn,
+    holds_numbers,
+    read_labels,
+    read_numbers,
+)
 from bdtr.cohort.cohort import Variable
 from bdtr.cohort.labels import label_key
+from bdtr.cohort.value_labels import synonyms
 from bdtr.numerics.arrays import Floats
 from bdtr.study import Label
 
@@ -28,7 +38,7 @@ def _encode_numbers(
         values = read_numbers(cells, codes)
         problems = np.array(["", f"{name} is missing"], dtype=object)[np.isnan(values).astype(int)]
     else:
-        labelled = read_labels(cells, codes)
+        labelled = _as_fitted(cells, codes, lambda label: not isinstance(label, str))
         values = labelled.numbers()
         faults = (
             f"{name} {label!r} is not a number" if isinstance(label, str) else ""
@@ -43,8 +53,8 @@ def _encode_numbers(
 def _encode_categories(
     cells: pd.Series, variable: Variable, codes: tuple[Label, ...]
 ) -> tuple[Floats, Texts]:
-    labelled = read_labels(cells, codes)
     fitted = {label_key(level): code for code, level in enumerate(variable.levels or ())}
+    labelled = _as_fitted(cells, codes, lambda label: label_key(label) in fitted)
     places = (fitted.get(label_key(label), np.nan) for label in labelled.labels)
     faults = (
         "" if label_key(label) in fitted else f"{variable.name} {label!r} was not seen in the fit"
@@ -54,3 +64,16 @@ def _encode_categories(
         labelled.per_row(places, np.nan, float),
         labelled.per_row(faults, f"{variable.name} is missing", object),
     )
+
+
+def _as_fitted(
+    cells: pd.Series, codes: tuple[Label, ...], is_known: Callable[[Label], bool]
+) -> LabelledColumn:
+    """A file with other values than the fit's may give labels where that gave codes, or codes."""
+    labelled, others = read_labels(cells, codes), synonyms(cells)
+
+    def known_form(label: Label) -> Label:
+        other = others.get(label_key(label), label)
+        return other if is_known(other) and not is_known(label) else label
+
+    return replace(labelled, labels=tuple(map(known_form, labelled.labels)))

@@ -1,11 +1,13 @@
 """Finding a study's columns in a DataFrame, and pointing at its rows in messages."""
 
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bdtr.cohort.cells import holds_numbers
+from bdtr.cohort.cells import LARGEST_NUMBER, LARGEST_WHOLE, holds_numbers
 from bdtr.cohort.labels import MISSING_MARKERS
 from bdtr.numerics.arrays import Indices, Mask
 from bdtr.runtime.errors import InputError
@@ -43,11 +45,6 @@ class Table:
     """A DataFrame's columns by name. Named levels of the index count as columns."""
 
     def __init__(self, data: pd.DataFrame, study_names: Iterable[str] = ()) -> None:
-        if not isinstance(data, pd.DataFrame):
-            raise InputError(
-                f"The data must be a pandas DataFrame, not {type(data).__name__}. "
-                "bdtr.read_table(path) reads one from a file."
-            )
         self._data = data
         self._study_names = tuple(study_names)
         columns = [str(column) for column in data.columns]
@@ -77,12 +74,20 @@ def describe_rows(rows: Mask, cells: pd.Series | None, ids: pd.Series | None) ->
     places = np.flatnonzero(rows)
     described = [
         f"row {place + 1}"
-        + ("" if ids is None else f" (id {ids.iloc[place]})")
-        + ("" if cells is None else f": {str(cells.iloc[place])!r}")
+        + ("" if ids is None else f" (id {_shown(ids.iloc[place])})")
+        + ("" if cells is None else f": {_shown(cells.iloc[place])!r}")
         for place in places[:ROWS_SHOWN]
     ]
     more = f"; and {len(places) - ROWS_SHOWN:,} more" if len(places) > ROWS_SHOWN else ""
     return "; ".join(described) + more
+
+
+def _shown(cell: Any) -> str:
+    if isinstance(cell, float | np.floating) and cell.is_integer():
+        return str(int(cell) if abs(float(cell)) < LARGEST_WHOLE else cell)
+    if isinstance(cell, int) and abs(cell) > LARGEST_NUMBER:
+        return f"{Decimal(cell):.3e}"  # Python refuses to print the longest integers
+    return str(cell)
 
 
 def number_patients(ids: pd.Series, name: str) -> Indices:

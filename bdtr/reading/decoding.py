@@ -49,7 +49,7 @@ def _check_is_text(zero_bytes: int) -> None:
     if zero_bytes:
         raise InputError(
             "It is damaged, or not a table that bdtr reads (CSV, TSV, Excel, Parquet, .dta, "
-            ".sas7bdat, .xpt or .sav): it has zero bytes where text should be."
+            ".sas7bdat, .xpt, .sav, .por, .rds or .RData): it has zero bytes where text should be."
         )
 
 

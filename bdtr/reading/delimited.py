@@ -34,8 +34,8 @@ def read_delimited(content: bytes, options: Options) -> pd.DataFrame:
     hint = _EXCEL_HINT.match(start)
     delimiter = options.delimiter or (hint[1] if hint else _find_delimiter(start))
     sample = list(islice(_records(start, delimiter), SAMPLE_ROWS + (options.header_row or 0)))
-    place = find_header([row for _, row in sample], options)
-    header_line, header = sample[place]
+    header, place = find_header([row for _, row in sample], options)
+    header_line = sample[place][0]
     body = "".join(text.split("\n", header_line)[header_line:])
     if _has_row_names(header, [row for _, row in sample[place + 1 :]], body, delimiter):
         header = ["", *header]

@@ -3,37 +3,60 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
+import zipfile
+from collections.abc import Iterator
 from contextlib import closing
-from functools import partial
-from itertools import islice
+from functools import cache, partial
 from typing import Any
 
 import pandas as pd
 
-from bdtr.reading.columns import build_frame
-from bdtr.reading.layout import SAMPLE_ROWS, Row, find_header, is_blank, study_matches, transpose
+from bdtr.cohort.workbook_cells import UNSAVED_FORMULA
+from bdtr.reading.layout import Row
 from bdtr.reading.options import Options, import_reader
-from bdtr.runtime.errors import InputError
-from bdtr.study.names import fold, listing, suggestion
+from bdtr.reading.sheets import Percentage, Sheet, read_sheet
 
-# For each sheet, a function that starts reading its rows.
-Sheets = dict[str, Callable[[], Iterator[Row]]]
+_FORMULA_TAG = re.compile(rb"<(\w+:)?f[ >/]")
+_NEVER_CALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
+# In a number format, a quoted or escaped % is only a sign, and does not scale the number.
+_LITERALS = re.compile(r'"[^"]*"|[\\_*].')
 
 
 def read_xlsx(content: bytes, options: Options) -> pd.DataFrame:
     openpyxl = import_reader("openpyxl", "an .xlsx workbook")
 
+    def load(*, data_only: bool) -> Any:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table
+        return closing(book)
+
+    @cache
+    def unsaved_cells(sheet: Any) -> set[tuple[int, int]]:
+        if not _mentions(content, "worksheets/", _FORMULA_TAG):
+            return set()
+        with load(data_only=False) as formulas:
+            is_fresh = _mentions(content, "workbook.xml", _NEVER_CALCULATED)
+            return _unsaved(formulas[sheet.title], sheet, is_fresh=is_fresh)
+
     def rows(sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table
-        for row in sheet.iter_rows():
-            yield [_text(cell.value, cell.number_format, options.decimal) for cell in row]
+        unsaved = unsaved_cells(sheet)
+        for number, row in enumerate(sheet.iter_rows(), start=1):
+            yield [
+                UNSAVED_FORMULA
+                if (number, column) in unsaved
+                else _text(cell.value, cell.number_format, options.decimal)
+                for column, cell in enumerate(row, start=1)
+            ]
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, not about values
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        with closing(book):
-            return _read_sheet({s.title: partial(rows, s) for s in book.worksheets}, options)
+        with load(data_only=True) as book:
+            sheets = {
+                sheet.title: Sheet(partial(rows, sheet), sheet.sheet_state != "visible")
+                for sheet in book.worksheets
+            }
+            return read_sheet(sheets, options)
 
 
 def read_xls(content: bytes, options: Options) -> pd.DataFrame:
@@ -54,7 +77,28 @@ def read_xls(content: bytes, options: Options) -> pd.DataFrame:
     def rows(sheet: Any) -> Iterator[Row]:
         return ([text(cell) for cell in row] for row in sheet.get_rows())
 
-    return _read_sheet({sheet.name: partial(rows, sheet) for sheet in book.sheets()}, options)
+    sheets = {s.name: Sheet(partial(rows, s), s.visibility != 0) for s in book.sheets()}
+    return read_sheet(sheets, options)
+
+
+def _mentions(content: bytes, part: str, pattern: re.Pattern[bytes]) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        return any(pattern.search(book.read(name)) for name in book.namelist() if part in name)
+
+
+def _unsaved(formulas: Any, results: Any, *, is_fresh: bool) -> set[tuple[int, int]]:
+    """The row and column of each formula that no spreadsheet program has calculated."""
+    cells = [
+        result
+        for rows in zip(formulas.iter_rows(), results.iter_rows(), strict=True)
+        for formula, result in zip(*rows, strict=True)
+        if formula.data_type == "f"
+    ]
+    # Some libraries store 0 for every formula, and ask for the workbook to be calculated.
+    if not is_fresh or any(cell.value != 0 for cell in cells):
+        # A formula whose result is empty text has the type "str".
+        cells = [cell for cell in cells if cell.value is None and cell.data_type == "n"]
+    return {(cell.row, cell.column) for cell in cells}
 
 
 def _text(value: object, number_format: str | None, decimal: str | None) -> str:
@@ -62,51 +106,15 @@ def _text(value: object, number_format: str | None, decimal: str | None) -> str:
         return ""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
+    text = _number_text(value, number_format, decimal)
+    is_percent = number_format and "%" in number_format and "%" in _LITERALS.sub("", number_format)
+    return Percentage(text) if is_percent else text
+
+
+def _number_text(value: float, number_format: str | None, decimal: str | None) -> str:
     if value == int(value) and abs(value) < 1e16:
         # An id shown as 00123 is stored as 123 with the format 00000.
         width = len(number_format) if number_format and re.fullmatch("0+", number_format) else 1
         return str(int(value)).zfill(width)
     # A fourth decimal shows that a true number such as 1.234 is not a thousand typed as text.
     return re.sub(r"(\.[0-9]{3})$", r"\g<1>0", repr(value)).replace(".", decimal or ".")
-
-
-def _read_sheet(sheets: Sheets, options: Options) -> pd.DataFrame:
-    name = _find_sheet(sheets, options) if options.sheet is None else _named(sheets, options.sheet)
-    rows = list(sheets[name]())
-    place = find_header(rows[: SAMPLE_ROWS + (options.header_row or 0)], options)
-    while is_blank(rows[-1]):
-        rows.pop()
-    width = max(map(len, rows[place:]))
-    header = rows[place] + [""] * (width - len(rows[place]))
-    return build_frame(header, transpose(rows[place + 1 :], width), options, None)
-
-
-def _named(sheets: Sheets, wanted: str | int) -> str:
-    for name in sheets:
-        if fold(name) == fold(str(wanted)) and isinstance(wanted, str):
-            return name
-    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(sheets):
-        return list(sheets)[int(wanted) - 1]
-    raise InputError(
-        f"There is no sheet {wanted!r}.{suggestion(wanted, sheets)} The sheets, numbered from 1, "
-        f"are {listing(sheets, 20)}."
-    )
-
-
-def _find_sheet(sheets: Sheets, options: Options) -> str:
-    """The one sheet that best matches the study, or else the one that holds a table."""
-
-    def rank(name: str) -> tuple[int, bool, bool]:
-        rows = [row for row in islice(sheets[name](), SAMPLE_ROWS) if not is_blank(row)]
-        wide_rows = sum(sum(map(bool, row)) > 1 for row in rows)
-        matches = max((study_matches(row, options) for row in rows), default=0)
-        return matches, wide_rows > 1, bool(rows)
-
-    ranks = {name: rank(name) for name in sheets}
-    best = [name for name in sheets if ranks[name] == max(ranks.values())]
-    if len(best) > 1 and any(ranks[best[0]]):
-        raise InputError(
-            f"The sheets {listing(best)} could each be the patient table. Name one with the sheet "
-            "option."
-        )
-    return best[0]

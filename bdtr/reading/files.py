@@ -11,9 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 from bdtr.cohort.table import Table
+from bdtr.reading.coded_columns import with_whole_id
 from bdtr.reading.delimited import read_delimited
 from bdtr.reading.excel import read_xls, read_xlsx
 from bdtr.reading.options import Options
+from bdtr.reading.r_files import R_SUFFIXES, read_r
 from bdtr.reading.statistical import STATISTICAL_SUFFIXES, read_statistical
 from bdtr.runtime.errors import InputError
 from bdtr.runtime.home import expanded
@@ -22,9 +24,6 @@ from bdtr.study.fields import as_names
 
 _GZIP, _ZIP, _OLE, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _NOT_READ = {
-    ".rds": "In R, export it with write.csv.",
-    ".rda": "In R, export it with write.csv.",
-    ".rdata": "In R, export it with write.csv.",
     ".zip": "Unpack it first.",
     ".ods": "Save it as .xlsx or CSV.",
     ".xlsb": "Save it as .xlsx or CSV.",
@@ -43,12 +42,12 @@ def read_table(
     header_row: int | None = None,
     text_columns: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file.
+    """Read a CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file.
 
     The options are detected; where a file is ambiguous, an InputError names the one to give.
 
     study: keeps the id as text, and finds the header and the sheet by the study's column names.
-    sheet: the name of an Excel sheet, or its number from 1.
+    sheet: the name of an Excel sheet or of a data frame in an R file, or its number from 1.
     encoding, delimiter, decimal: of a text file, such as "cp1250", ";" and ",".
     header_row: the row that holds the column names, from 1.
     text_columns: columns to keep as they are written, even if they look like numbers.
@@ -78,13 +77,16 @@ def _read(path: Path, options: Options) -> pd.DataFrame:
         with _foreign_errors(f"a {suffix} file"):
             return read_statistical(path, options)
     content = _unpacked(path.read_bytes())
+    if suffix in R_SUFFIXES:
+        with _foreign_errors("an R file"):
+            return read_r(content, options)
     # The content decides, since many systems export text under the name .xls.
     if content.startswith((_ZIP, _OLE)):
         with _foreign_errors("an Excel workbook"):
             return (read_xlsx if content.startswith(_ZIP) else read_xls)(content, options)
     if suffix == ".parquet" or (content.startswith(_PARQUET) and content.endswith(_PARQUET)):
         with _foreign_errors("a Parquet file"):
-            return pd.read_parquet(io.BytesIO(content))
+            return with_whole_id(pd.read_parquet(io.BytesIO(content)), options)
     return read_delimited(content, options)
 
 

@@ -1,8 +1,8 @@
 """Where the table lies among titles, blank rows and footnotes."""
 
 import re
-from collections.abc import Sequence
-from itertools import zip_longest
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise, zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -36,8 +36,48 @@ def study_matches(row: Row, options: Options) -> int:
     return len(options.study_headers.intersection(map(fold, row)))
 
 
-def find_header(rows: list[Row], options: Options) -> int:
-    """The place of the column names among the first rows."""
+def find_header(rows: list[Row], options: Options) -> tuple[Row, int]:
+    """The column names, and the place among the first rows of the last row that holds them."""
+    top = bottom = _likeliest_header(rows, options)
+    header = rows[top]
+    while options.header_row is None and (joined := _joined(header, rows[bottom + 1 :], options)):
+        header, bottom = joined, bottom + 1
+    while top and (joined := _joined(rows[top - 1], [header, *rows[bottom + 1 :]], options)):
+        header, top = joined, top - 1
+    return header, bottom
+
+
+def _joined(upper: Row, below: list[Row], options: Options) -> Row | None:
+    """The names of a two-row header: a group such as "Baseline" above, and its columns below."""
+    if not below or any(map(is_figure, below[0])):
+        return None
+    pairs = [(a.strip(), b.strip()) for a, b in zip_longest(upper, below[0], fillvalue="")]
+    names = [lower or group for group, lower in pairs]
+    found, *singly = (
+        options.study_headers.intersection(map(fold, row)) for row in (names, upper, below[0])
+    )
+    if not all(found >= one for one in singly):
+        return None
+    if not all(found > one for one in singly) and not _looks_merged(pairs, below[1:]):
+        return None
+    tops = [group for group, _ in pairs]
+    groups: Iterable[str] = accumulate(tops, lambda last, group: group or last)
+    return [
+        f"{group} {name}".strip() if lower and names.count(name) > 1 else name
+        for name, group, (_, lower) in zip(names, groups, pairs, strict=True)
+    ]
+
+
+def _looks_merged(pairs: list[tuple[str, str]], body: list[Row]) -> bool:
+    """One name spans both rows, a group spans columns, and the lower row is not a patient."""
+    filled = [(bool(group), bool(lower)) for group, lower in pairs]
+    has_group = ((True, True), (False, True)) in pairwise(filled)
+    named = [place for place, (_, lower) in enumerate(pairs) if is_words(lower)]
+    heads_figures = any(is_figure(row[p]) for row in body for p in named if p < len(row))
+    return (True, False) in filled and has_group and heads_figures
+
+
+def _likeliest_header(rows: list[Row], options: Options) -> int:
     if all(map(is_blank, rows)):
         raise InputError("It is empty.")
     if options.header_row is not None:

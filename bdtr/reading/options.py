@@ -6,9 +6,9 @@ from importlib import import_module
 from types import ModuleType
 
 from bdtr.runtime.errors import InputError
-from bdtr.study import Study
+from bdtr.study import Label, Study
 from bdtr.study.names import fold
-from bdtr.study.roles import column_stages, long_name
+from bdtr.study.roles import column_stages, long_name, missing_codes
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,21 @@ class Options:
     def keeps_text(self, header: str) -> bool:
         ids = [self.study.id] if self.study and self.study.id else []
         return fold(header) in map(fold, [*self.text_columns, *ids])
+
+    def study_names(self, header: str) -> list[str]:
+        """The study's columns that come from this one."""
+        if self.study is None:
+            return []
+        is_long = self.study.stage_column is not None
+        return [
+            name
+            for name in column_stages(self.study)
+            if fold(header) in (fold(name), fold(long_name(name) if is_long else name))
+        ]
+
+    def missing_codes(self, header: str) -> list[Label]:
+        study, names = self.study, self.study_names(header)
+        return [code for name in names for code in missing_codes(study, name)] if study else []
 
     def needs(self, header: str) -> bool:
         return self.study is None or fold(header) in self.study_headers

@@ -1,0 +1,85 @@
+"""Whether more rows are copies of one another than independent patients could be."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import gammaincinv
+
+from bdtr.numerics.arrays import Floats, Indices
+
+# Of each of three bounds that must fail together, so a false alarm is far rarer than this.
+BOUND_LEVEL = 1e-3
+# Fewer copied rows than this do no harm worth a warning.
+FEWEST_COPIES = 10
+# An outcome that more patients than this share may be a floor, a ceiling or a default.
+RARE_OUTCOME = 0.05
+# Correlated covariates agree more often than independent ones, so chance gets this margin.
+CHANCE_MARGIN = 3
+# Odd, so that multiplying by it loses no bits of a hash.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def count_copies(
+    covariates: Sequence[Floats], treatments: Sequence[Floats], outcomes: Sequence[Floats]
+) -> int:
+    """How many rows repeat an earlier one, if chance cannot explain them, and otherwise 0."""
+    results = _row_keys([*treatments, *outcomes])
+    result_sizes = _group_sizes(results)
+    if len(results) - len(result_sizes) < FEWEST_COPIES:
+        return 0
+    sizes = _group_sizes(_row_keys([*covariates, *treatments, *outcomes]))
+    # Imputed covariates differ between the copies, but treatments and outcomes seldom do.
+    return (
+        _stacked_copies(sizes)
+        or _stacked_copies(result_sizes)
+        or _scattered_copies([*covariates, *treatments], outcomes)
+    )
+
+
+def _stacked_copies(sizes: Indices) -> int:
+    """Copies that come in groups of one size, as in a table stacked m times.
+
+    Let f_k be the number of distinct rows that occur k times. For independent patients each row's
+    count is near Poisson, so by Cauchy–Schwarz E[f_k]² ≤ (k+1)/k · E[f_(k−1)] · E[f_(k+1)],
+    however few and however related the columns are. Stacking breaks this at k = m.
+    """
+    groups = np.append(np.bincount(sizes), 0)
+    size = np.flatnonzero(groups[2:]) + 2
+    least = gammaincinv(groups[size], BOUND_LEVEL)
+    below, above = (gammaincinv(groups[size + step] + 1, 1 - BOUND_LEVEL) for step in (-1, 1))
+    is_spike = least**2 > (size + 1) / size * below * above
+    return int(((size - 1) * groups[size])[is_spike].sum())
+
+
+def _scattered_copies(histories: Sequence[Floats], outcomes: Sequence[Floats]) -> int:
+    """Rows that agree in their history too often, and then also in a finely measured outcome."""
+    if not outcomes:
+        return 0
+    _, place, counts = np.unique(_row_keys(outcomes), return_inverse=True, return_counts=True)
+    rows = (counts[place] <= RARE_OUTCOME * len(place)) & ~np.isnan(outcomes[-1])
+    histories = [values[rows] for values in histories]
+    sizes = _group_sizes(_row_keys([*histories, *(values[rows] for values in outcomes)]))
+    if (sizes > 1).sum() < FEWEST_COPIES:
+        return 0
+    same_history, all_pairs = _pairs(_group_sizes(_row_keys(histories))), _pairs(sizes.sum())
+    agreement = [_pairs(_group_sizes(_row_keys([values]))) / all_pairs for values in histories]
+    is_beyond_chance = same_history > CHANCE_MARGIN * all_pairs * np.prod(agreement)
+    return int((sizes - 1).sum()) if is_beyond_chance and 2 * _pairs(sizes) > same_history else 0
+
+
+def _row_keys(columns: Sequence[Floats]) -> NDArray[np.uint64]:
+    keys = np.zeros(len(columns[0]), dtype=np.uint64)
+    for values in columns:
+        # Zero and NaN each have several bit patterns.
+        keys = keys * _MIXER + pd.util.hash_array(np.where(np.isnan(values), np.inf, values + 0.0))
+    return keys
+
+
+def _group_sizes(keys: NDArray[np.uint64]) -> Indices:
+    return np.unique(keys, return_counts=True)[1]
+
+
+def _pairs(sizes: Indices | np.integer) -> float:
+    return float(np.sum(sizes * (sizes - 1)) / 2)

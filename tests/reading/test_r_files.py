@@ -1,0 +1,97 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+from rdata.conversion import convert_python_to_r_data
+from rdata.conversion.to_r import build_r_list, build_r_object, convert_python_to_r_object
+from rdata.parser import RObjectType
+from rdata.unparser import unparse_file
+
+from bdtr import InputError, Stage, Study, read_table
+from bdtr.cohort import build_cohort
+
+
+def for_r(table):
+    return table.astype({name: object for name in table if table[name].dtype.kind == "O"})
+
+
+def vector(values, **attributes):
+    node = convert_python_to_r_object(np.array(values))
+    return with_attributes(node, **attributes)
+
+
+def with_attributes(node, **attributes):
+    def symbol(name):
+        text = convert_python_to_r_object(np.array([name.rstrip("_")])).value[0]
+        return build_r_object(RObjectType.SYM, value=text)
+
+    pairs = [(symbol(k), v if hasattr(v, "info") else vector(v)) for k, v in attributes.items()]
+    if pairs:
+        node.attributes, node.info.attributes = build_r_list(pairs), True
+    return node
+
+
+def write_columns(path, **columns):
+    """A data frame whose columns have classes that rdata cannot write from pandas."""
+    data = convert_python_to_r_data(None)
+    frame = build_r_object(RObjectType.VEC, value=list(columns.values()))
+    data.object = with_attributes(frame, names=list(columns), class_=["tbl_df", "data.frame"])
+    unparse_file(path, data)
+
+
+@pytest.mark.parametrize("compression", ["gzip", "bzip2", "xz", None])
+def test_rds(tmp_path, table, study, compression, assert_same_cohort):
+    rdata.write_rds(path := tmp_path / "c.rds", for_r(table), compression=compression)
+    assert_same_cohort(build_cohort(read_table(path), study), build_cohort(table, study))
+    path.write_bytes(path.read_bytes()[:600])
+    with pytest.raises(InputError, match="damaged"):
+        read_table(path)
+
+
+def test_a_workspace(tmp_path, table, study):
+    objects = {"codes": pd.DataFrame({"x": [1.5]}), "cohort": for_r(table), "n": np.array([3])}
+    rdata.write_rda(path := tmp_path / "c.RData", objects)
+    for options in ({"study": study}, {"sheet": "cohort"}, {"sheet": 2}):
+        assert read_table(path, **options).shape == table.shape
+    with pytest.raises(InputError, match="data frames 'codes', 'cohort' could each be"):
+        read_table(path)
+    rdata.write_rda(path, {"n": np.array([3])})
+    with pytest.raises(InputError, match="no data frame"):
+        read_table(path)
+
+
+def test_classes(tmp_path):
+    codes = np.ma.array([2, 1, 0], mask=[False, False, True], dtype=np.int32)
+    write_columns(
+        path := tmp_path / "c.rds",
+        grade=vector([2, 1, 1], levels=["low", "high", "extreme"],
+                     class_=["ordered", "factor"]),
+        site=with_attributes(convert_python_to_r_object(codes), levels=["Zürich", "Bern"],
+                             class_=["factor"]),
+        seen=vector([0.0, 366.0, np.nan], class_=["Date"]),
+        id=vector(np.array([1, 2**60 + 1, 3]).view(float), class_=["integer64"]),
+        smokes=vector([1.0, 2.0, 9.0], labels=vector([1.0, 2.0], names=["Yes", "No"]),
+                      na_values=[9.0], class_=["haven_labelled"]),
+        scaled=vector([0.5, 1.5, 2.5], dim=[3, 1]),
+        survival=vector([1.0] * 6, dim=[3, 2], class_=["Surv"]),
+    )  # fmt: skip
+    data = read_table(path)
+    assert data.grade.tolist() == ["high", "low", "low"] and data.grade.cat.ordered
+    assert data.grade.cat.categories.tolist() == ["low", "high", "extreme"]
+    assert data.site.cat.codes.tolist() == [1, 0, -1] and not data.site.cat.ordered
+    assert data.site.cat.categories.tolist() == ["Zürich", "Bern"]
+    assert data.seen[1] == pd.Timestamp("1971-01-02") and pd.isna(data.seen[2])
+    assert data.id.tolist() == [1, 2**60 + 1, 3]
+    assert data.smokes[:2].tolist() == ["Yes", "No"] and pd.isna(data.smokes[2])
+    assert data.scaled.tolist() == [0.5, 1.5, 2.5]
+    with pytest.raises(InputError, match="'survival' is a list or a matrix"):
+        read_table(path, study=Study(stages=[Stage(treatment="site", outcome="survival")]))
+
+
+def test_absent_extra(tmp_path, monkeypatch):
+    (path := tmp_path / "c.rds").write_bytes(b"X\n")
+    monkeypatch.setitem(sys.modules, "rdata", None)
+    with pytest.raises(InputError, match="pip install rdata"):
+        read_table(path)
