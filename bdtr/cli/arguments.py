@@ -18,11 +18,11 @@ _FITTING = ("method", "seed", "draws", "tune", "chains", "nuisance", "workers", 
 
 
 def add_table(parser: argparse.ArgumentParser, *, with_study: bool = True) -> None:
-    parser.add_argument("data", metavar="DATA", help="CSV, TSV, Excel, Parquet, Stata, SAS or SPSS")
+    parser.add_argument("data", metavar="DATA", help="CSV, Excel, Parquet, Stata, SAS, SPSS or R")
     if with_study:
         parser.add_argument("--study", required=True, metavar="FILE", help="the study, in TOML")
     group = parser.add_argument_group("reading DATA", "Needed only where the file is ambiguous.")
-    group.add_argument("--sheet", help="name of an Excel sheet, or its number from 1")
+    group.add_argument("--sheet", help="an Excel sheet or R data frame: its name or number from 1")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--delimiter", help="such as ';' or tab")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
