@@ -52,7 +52,4 @@ def without_incomplete_covariates(cohort: Cohort) -> tuple[Study, list[str]]:
         )
         for stage in study.stages
     )
-    missing = {name: codes for name, codes in study.missing.items() if name not in left_out}
-    return replace(
-        study, stages=stages, categorical=kept(study.categorical), missing=missing
-    ), left_out
+    return study.with_stages(stages), left_out

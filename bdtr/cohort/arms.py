@@ -1,33 +1,80 @@
 """Coding a treatment column as arms."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 import numpy as np
 
+from bdtr.cohort.cohort import Cohort
 from bdtr.cohort.encoding import Encoded, RawColumn, check_finite, checked_labels
 from bdtr.cohort.labels import default_arms, label_key, read_label
 from bdtr.cohort.suspect_codes import label_notices
-from bdtr.study import Label
+from bdtr.cohort.variable import Variable
+from bdtr.runtime.errors import InputError, Notice
+from bdtr.study import Label, Stage
+from bdtr.study.limits import MAX_ARMS
 from bdtr.study.names import counted, listing, suggestion
 
 
 def encode_treatment(column: RawColumn, treated: Label | None) -> Encoded:
     labelled = checked_labels(column)
-    labels = labelled.labels
-    if len(labels) != 2:
-        counts = zip(labels[:6], labelled.counts().tolist(), strict=False)
+    arms = labels = labelled.labels
+    most = MAX_ARMS if treated is None else 2
+    if not 2 <= len(labels) <= most:
+        counts = zip(labels[:9], labelled.counts().tolist(), strict=False)
         found = ", ".join(f"{label!r} ({counted(count, 'patient')})" for label, count in counts)
-        remedy = (
-            "A rule cannot be learnt unless both arms were given."
-            if len(labels) == 1
-            else "Correct misspelt labels, merge arms, or declare a missing code under missing."
+        needed = (
+            f"2 to {most} values" if treated is None else "exactly two values, as treated is set"
         )
+        remedy = "Correct misspelt labels, merge arms, or declare a missing code under missing."
+        if len(labels) == 1:
+            remedy = "A rule cannot be learnt unless both arms were given."
+        elif treated is not None:
+            remedy += " If there are more than two arms, set reference in place of treated."
         raise column.fault(
-            f"is a treatment and must have exactly two values, but has {len(labels):,}: {found}"
-            f"{', …' if len(labels) > 6 else '.'} {remedy}"
+            f"is a treatment and must have {needed}, but has {len(labels):,}: {found}"
+            f"{', …' if len(labels) > 9 else '.'} {remedy}"
         )
     check_finite(column, labelled.numbers())
-    arms = default_arms(*labels) if treated is None else _declared_arms(column, labels, treated)
+    if len(labels) == 2:
+        arms = default_arms(*labels) if treated is None else _declared_arms(column, labels, treated)
     values = labelled.per_row((arms.index(label) for label in labels), np.nan, float)
     return Encoded(values, arms, label_notices(column.name, column.stage, labelled))
+
+
+def reference_arm(column: RawColumn, treatment: Variable, stage: Stage) -> int:
+    """By default the first arm, unless another is named like a control."""
+    arms = treatment.levels or ()
+    if stage.reference is None:
+        return 0 if len(arms) == 2 else arms.index(reduce(lambda a, b: default_arms(a, b)[0], arms))
+    if (arm := treatment.code(stage.reference)) is None:
+        raise column.fault(
+            f"holds {listing(arms)}, but the study has reference = {stage.reference!r}."
+            f"{suggestion(stage.reference, map(str, arms))} Set reference to one of them."
+        )
+    return arm
+
+
+def check_allowed(cohort: Cohort, number: int, column: RawColumn) -> Iterator[Notice]:
+    """Everyone must be allowed some arm. Those who received a barred one are reported."""
+    if (allowed := cohort.allowed(number)) is None:
+        return
+    rows = np.flatnonzero(complete := cohort.complete(number))
+    if (stranded := complete & ~allowed.any(axis=0)).any():
+        raise InputError(
+            f"Stage {number}: only_if allows no arm for {counted(int(stranded.sum()), 'patient')}: "
+            f"{column.rows(stranded)}. Leave one arm open to all, or use eligible."
+        )
+    barred = np.zeros(cohort.size, dtype=bool)
+    barred[rows] = ~allowed[cohort.columns[column.name][rows].astype(int), rows]
+    if barred.any():
+        yield Notice(
+            "barred_arm",
+            f"{counted(int(barred.sum()), 'patient')} received an arm that only_if bars for them: "
+            f"{column.rows(barred)}.",
+            "They inform the outcome model, but are never advised that arm. Check the condition.",
+            number,
+        )
 
 
 def _declared_arms(

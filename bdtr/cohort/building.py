@@ -1,40 +1,36 @@
 """Validating a table against a study."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bdtr.cohort.arms import encode_treatment
-from bdtr.cohort.cohort import Cohort, Variable
+from bdtr.cohort.arms import check_allowed
+from bdtr.cohort.coded_stages import CodedStages
+from bdtr.cohort.cohort import Cohort
 from bdtr.cohort.encoding import (
-    Encoded,
     RawColumn,
-    encode_covariate,
-    encode_outcome,
 )
+from bdtr.cohort.forgotten import forgotten_eligibility
 from bdtr.cohort.frames import AnyFrame, as_frame
 from bdtr.cohort.imputations import imputation_hint
 from bdtr.cohort.long_format import widen
+from bdtr.cohort.outcome import final_outcome
+from bdtr.cohort.survey import read_clusters, read_weights
 from bdtr.cohort.table import NO_ROWS, Table, describe_rows, number_patients
 from bdtr.cohort.table_notices import table_notices
-from bdtr.numerics.arrays import Columns, Floats
 from bdtr.runtime.errors import InputError
 from bdtr.study import Study
 from bdtr.study.limits import MAX_PATIENTS, check_limit
-from bdtr.study.names import counted
-from bdtr.study.roles import column_stages, is_categorical, missing_codes, outcome_columns
-
-_COMBINE: dict[str, Callable[..., Floats]] = {
-    "sum": np.sum,
-    "mean": np.mean,
-    "max": np.max,
-    "min": np.min,
-}
+from bdtr.study.roles import column_stages, missing_codes
+from bdtr.study.stage import read_by_conditions
 
 
 def build_cohort(data: AnyFrame, study: Study) -> Cohort:
-    """Code every column that the study names. No row is dropped and `data` is not changed."""
+    """Code every column that the study names. `data` is not changed.
+
+    No row is dropped, but for a sampling weight of zero.
+    """
     data = as_frame(data)
     wide, stage_values = widen(data, study)
     stages = column_stages(study)
@@ -42,27 +38,35 @@ def build_cohort(data: AnyFrame, study: Study) -> Cohort:
     check_limit(
         len(wide), MAX_PATIENTS, "patients", where="The table", remedy="Fit a random sample."
     )
-    cells = {name: table.require(name, f"stage {number}") for name, number in stages.items()}
+    cells = {name: table.require(name, _role(study, name, n)) for name, n in stages.items()}
     if len(wide) == 0:
         raise InputError(NO_ROWS)
     ids = _unique_ids(table, study.id) if study.id else None
-    encoded = {
-        name: _encode(RawColumn(name, number, cells[name], missing_codes(study, name), ids), study)
+    raw = {
+        name: RawColumn(name, number, cells[name], missing_codes(study, name), ids)
         for name, number in stages.items()
     }
-    columns = {name: column.values for name, column in encoded.items()}
-    outcome = _final_outcome(study, columns)
-    _check_log_tilt(study, outcome)
-    return Cohort(
+    coded = CodedStages(study, raw, stage_values)
+    notices = [*table_notices(data, study, coded.columns), *coded.notices]
+    cohort = Cohort(
         study=study,
-        variables={n: Variable(n, c.levels, stage_values.get(n)) for n, c in encoded.items()},
-        columns=columns,
-        outcome=outcome,
-        notices=(
-            *table_notices(data, study, columns),
-            *(notice for column in encoded.values() for notice in column.notices),
-        ),
+        variables=coded.variables,
+        columns=coded.columns,
+        outcome=final_outcome(study, coded.columns),
+        cluster=read_clusters(raw[study.cluster], notices) if study.cluster else None,
+        weight=read_weights(raw[study.weight], notices) if study.weight else None,
     )
+    for number in cohort.numbers:
+        notices += check_allowed(cohort, number, raw[study.stages[number - 1].treatment])
+    cohort = replace(cohort, notices=(*forgotten_eligibility(cohort, table), *notices))
+    return cohort if cohort.weight is None else cohort.take(cohort.weight > 0)
+
+
+def _role(study: Study, name: str, number: int) -> str:
+    stage = study.stages[number - 1]
+    if name in read_by_conditions(stage) and name not in stage.covariates:
+        return f"a condition of stage {number} names it"
+    return {study.cluster: "the cluster", study.weight: "the weight"}.get(name, f"stage {number}")
 
 
 def _unique_ids(table: Table, name: str) -> pd.Series:
@@ -76,29 +80,3 @@ def _unique_ids(table: Table, name: str) -> pd.Series:
             + imputation_hint(table)
         )
     return ids
-
-
-def _encode(column: RawColumn, study: Study) -> Encoded:
-    stage = study.stages[column.stage - 1]
-    if column.name == stage.treatment:
-        return encode_treatment(column, stage.treated)
-    if column.name == stage.outcome:
-        return encode_outcome(column)
-    return encode_covariate(column, is_categorical=is_categorical(study, column.name))
-
-
-def _final_outcome(study: Study, columns: Columns) -> Floats:
-    parts = [columns[name] for name in outcome_columns(study)]
-    if study.combine == "last":
-        return parts[-1].copy()
-    return _COMBINE[study.combine](parts, axis=0)
-
-
-def _check_log_tilt(study: Study, outcome: Floats) -> None:
-    for number, stage in enumerate(study.stages, start=1):
-        if "log(y)" in stage.tilt and (count := int((outcome <= 0).sum())):
-            raise InputError(
-                f"Stage {number}: the tilt term 'log(y)' needs a positive final outcome, but it is "
-                f"zero or negative for {counted(count, 'patient')}. Use the term 'y', or shift "
-                "the outcome."
-            )

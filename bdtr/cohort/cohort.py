@@ -1,121 +1,142 @@
-"""A validated table as arrays, and who is complete at each stage."""
+"""A validated table as arrays, and where each patient stands at each stage."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from bdtr.cohort.conditions import UNKNOWN, eligibility, permission
+from bdtr.cohort.flow import StageFlow, count_flow
+from bdtr.cohort.variable import BLANK, Variable
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, take_rows
 from bdtr.runtime.errors import Notice
-from bdtr.study import Label, Study
+from bdtr.study import Study
 
-
-@dataclass(frozen=True)
-class Variable:
-    """How a column is coded: code k stands for `levels[k]`, and a numeric column has no levels.
-
-    A treatment's levels are (other, treated). For a column made from a long table, `stage_value`
-    is the value of the stage column that it came from, so that new patients are read alike.
-    """
-
-    name: str
-    levels: tuple[Label, ...] | None
-    stage_value: Label | None = None
-
-    def label(self, code: float) -> Label:
-        return (self.levels or ())[int(code)]
-
-
-@dataclass(frozen=True)
-class StageFlow:
-    """The patients of one stage.
-
-    entered = missing_history + missing_treatment + complete, and complete = treated + other.
-    The complete patients enter the next stage. `missing_by_column` counts empty cells among those
-    who entered, and at the last stage also the complete patients with no outcome.
-    """
-
-    stage: int
-    entered: int
-    missing_history: int
-    missing_treatment: int
-    complete: int
-    treated: int
-    other: int
-    respondents: int
-    missing_by_column: dict[str, int]
+# In place of the number of a patient's next stage.
+NO_DECISION, UNKNOWN_DECISION = 0, -1
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Every patient of the table. `outcome` is the final one, in the user's units and direction."""
+    """Every patient of the table. `outcome` is the final one, in the user's units and direction.
+
+    A treatment is BLANK exactly where the patient had no decision.
+    """
 
     study: Study
     variables: dict[str, Variable]
     columns: Columns
     outcome: Floats
     notices: tuple[Notice, ...] = ()
+    # Each patient's cluster, as a number, and sampling weight; None if the study has none.
+    cluster: Indices | None = None
+    weight: Floats | None = None
 
     @property
     def size(self) -> int:
         return len(self.outcome)
 
+    @property
+    def numbers(self) -> range:
+        """Of the stages."""
+        return range(1, len(self.study.stages) + 1)
+
+    def treatment(self, stage: int) -> Variable:
+        return self.variables[self.study.stages[stage - 1].treatment].as_treatment()
+
+    def skipped(self, stage: int) -> Mask:
+        """The patients who are known to have had no decision at this stage."""
+        return self.columns[self.study.stages[stage - 1].treatment] == BLANK
+
     def complete(self, stage: int) -> Mask:
-        """S_t: the patients whose history and treatment at this stage are observed."""
-        return self._observed((*self.study.history(stage), self.study.stages[stage - 1].treatment))
+        """S_t: the patients with a decision here, whose history and treatment are observed."""
+        return self._complete[stage - 1]
+
+    def entered(self, stage: int) -> Mask:
+        """Those not lost before this stage. One past the last, those never lost."""
+        kept = [self.complete(number) | self.skipped(number) for number in range(1, stage)]
+        return np.all([np.ones(self.size, dtype=bool), *kept], axis=0)
+
+    def next_decision(self, stage: int) -> Indices:
+        """The stage of each patient's first decision after this one."""
+        found = np.full(self.size, NO_DECISION)
+        for number in self.numbers[stage:][::-1]:
+            spec, skipped = self.study.stages[number - 1], self.skipped(number)
+            is_unknown = eligibility(spec, number, self.columns, self.variables, skipped) == UNKNOWN
+            found = np.where(skipped, found, np.where(is_unknown, UNKNOWN_DECISION, number))
+        return found
 
     def responded(self, stage: int) -> Mask:
-        """R_t = 1: the patients who have a pseudo-outcome at this stage."""
-        if stage == len(self.study.stages):
-            return self.complete(stage) & ~np.isnan(self.outcome)
-        return self.complete(stage + 1)
+        """R_t = 1: the patients of S_t who have a pseudo-outcome."""
+        return self.complete(stage) & self.reaches_next(stage)
+
+    def reaches_next(self, stage: int) -> Mask:
+        """Those who are complete at their next decision, or have none and have an outcome."""
+        found = ~np.isnan(self.outcome)
+        for number in self.numbers[stage:][::-1]:
+            found = np.where(self.skipped(number), found, self.complete(number))
+        return found
+
+    @property
+    def analysable(self) -> Mask:
+        """The patients who are complete at some stage."""
+        return np.any(self._complete, axis=0)
+
+    @property
+    def complete_cases(self) -> Mask:
+        """The analysable patients with nothing missing."""
+        return self.analysable & self.entered(len(self.numbers) + 1) & ~np.isnan(self.outcome)
+
+    def allowed(self, stage: int) -> Mask | None:
+        """(arms, patients); None if anyone may have any arm."""
+        found = permission(self.study.stages[stage - 1], stage, self.columns, self.variables)
+        return None if found is None else found == 1
 
     def take(self, rows: Indices | Mask) -> "Cohort":
         """The same variables on some rows, which may repeat."""
-        return replace(self, columns=take_rows(self.columns, rows), outcome=self.outcome[rows])
+        return replace(
+            self,
+            columns=take_rows(self.columns, rows),
+            outcome=self.outcome[rows],
+            cluster=None if self.cluster is None else self.cluster[rows],
+            weight=None if self.weight is None else self.weight[rows],
+        )
 
     def flow(self) -> list[StageFlow]:
-        return [self._stage_flow(number) for number in range(1, len(self.study.stages) + 1)]
+        return [
+            count_flow(
+                self.study,
+                number,
+                self.columns,
+                self.treatment(number),
+                entered=self.entered(number),
+                complete=self.complete(number),
+                responded=self.responded(number),
+            )
+            for number in self.numbers
+        ]
 
-    def _observed(self, names: tuple[str, ...]) -> Mask:
-        observed = np.ones(self.size, dtype=bool)
-        for name in names:
-            observed &= ~np.isnan(self.columns[name])
-        return observed
-
-    def _stage_flow(self, number: int) -> StageFlow:
-        stage, history = self.study.stages[number - 1], self.study.history(number)
-        entered = self.complete(number - 1) if number > 1 else np.ones(self.size, dtype=bool)
-        has_history, complete = self._observed(history), self.complete(number)
-        asked = dict.fromkeys((*history, stage.treatment), entered)
-        if stage.outcome and number == len(self.study.stages):
-            asked[stage.outcome] = complete
-        missing = {name: _count(np.isnan(self.columns[name]) & who) for name, who in asked.items()}
-        return StageFlow(
-            stage=number,
-            entered=_count(entered),
-            missing_history=_count(entered & ~has_history),
-            missing_treatment=_count(has_history & ~complete),
-            complete=_count(complete),
-            treated=_count(complete & (self.columns[stage.treatment] == 1)),
-            other=_count(complete & (self.columns[stage.treatment] == 0)),
-            respondents=_count(self.responded(number)),
-            missing_by_column={name: count for name, count in missing.items() if count},
-        )
+    @cached_property
+    def _complete(self) -> list[Mask]:
+        found, observed = [], np.ones(self.size, dtype=bool)
+        for number, stage in enumerate(self.study.stages, start=1):
+            for name in (*self.study.new_columns(number), stage.treatment):
+                observed = observed & ~np.isnan(self.columns[name])
+            found.append(observed & ~self.skipped(number))
+            if stage.outcome:
+                observed = observed & ~np.isnan(self.columns[stage.outcome])
+        return found
 
 
 def decode(cohort: Cohort) -> pd.DataFrame:
-    """The cohort's columns in the user's labels, one row per patient."""
+    """The cohort's columns in the user's labels, one row per patient. Any blank is empty."""
     decoded = {}
     for name, values in cohort.columns.items():
         levels = cohort.variables[name].levels
         if levels is None:
-            decoded[name] = values
+            decoded[name] = np.where(values == BLANK, np.nan, values)
         else:
-            codes = np.nan_to_num(values, nan=-1).astype(int)
+            codes = np.nan_to_num(values, nan=-1, posinf=-1).astype(int)
             decoded[name] = np.array([*levels, None], dtype=object)[codes]
     return pd.DataFrame(decoded).infer_objects()
-
-
-def _count(mask: Mask) -> int:
-    return int(np.count_nonzero(mask))

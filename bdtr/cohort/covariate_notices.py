@@ -5,10 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
+from bdtr.cohort.blanks import fill_blanks
 from bdtr.cohort.cohort import Cohort
-from bdtr.numerics.arrays import Columns, Floats, Mask
+from bdtr.cohort.variable import BLANK
+from bdtr.numerics.arrays import Columns, Floats
 from bdtr.runtime.errors import Notice
 from bdtr.study import Label
+from bdtr.study.conditions import condition_names
 from bdtr.study.names import counted, listing
 
 RARE_CATEGORY = 5
@@ -43,22 +46,29 @@ def outcome_notices(cohort: Cohort) -> list[Notice]:
 def _stage_findings(cohort: Cohort, stage: int) -> Iterator[Finding]:
     study = cohort.study
     complete, responded = cohort.complete(stage), cohort.responded(stage)
-    treated = cohort.columns[study.stages[stage - 1].treatment][responded] == 1
-    new = study.stages[stage - 1].covariates
+    spec = study.stages[stage - 1]
+    arm, new = cohort.columns[spec.treatment][responded], study.new_columns(stage)
+    # Those that say who is eligible are often constant among them.
+    conditions = [one.eligible for one in study.stages[:stage] if one.eligible]
+    selecting = {name for text in conditions for name in condition_names(text)}
+    history = {name: cohort.columns[name] for name in study.history(stage)}
+    categories = {n: v for n, v in history.items() if cohort.variables[n].levels is not None}
+    history |= fill_blanks(categories, cohort.variables, ())
     varying: Columns = {}
-    for name in study.history(stage):
-        column = cohort.columns[name]
+    for name, column in history.items():
         values = column[responded]
         if (levels := cohort.variables[name].levels) is not None:
             incomplete = column[complete & ~responded]
-            yield from _category_findings(name, stage, levels, values, treated, incomplete)
-        elif name in new and (count := _count_outliers(column[complete])):
+            yield from _category_findings(name, stage, levels, values, arm, incomplete)
+        elif name in new and (count := _count_outliers(column[complete & (column != BLANK)])):
             message = f"{name!r} is far from all the others for {counted(count, 'patient')}."
             yield name, _note("outlier", message, "Check those values and their units.", stage)
-        if np.ptp(values) == 0:
+        if (values == values[0]).all():
+            if name in selecting:
+                continue
             message = f"{name!r} is the same for every respondent, so it tells the fit nothing."
             yield name, _note("constant_covariate", message, "It can be left out.", stage)
-        else:
+        elif BLANK not in values:
             varying[name] = values[:: len(values) // COLLINEARITY_ROWS + 1].copy()
     for name, others in _redundant(cohort, varying):
         message = f"{name!r} is determined by {listing(others)}."
@@ -71,12 +81,12 @@ def _category_findings(
     stage: int,
     levels: tuple[Label, ...],
     values: Floats,
-    treated: Mask,
+    arm: Floats,
     incomplete: Floats,
 ) -> Iterator[Finding]:
-    total, in_treated, in_incomplete = (
+    total, in_incomplete, *by_arm = (
         np.bincount(codes.astype(int), minlength=len(levels))
-        for codes in (values, values[treated], incomplete)
+        for codes in (values, incomplete, *(values[arm == code] for code in np.unique(arm)))
     )
     kinds = {
         "rare_category": (
@@ -84,7 +94,7 @@ def _category_findings(
             f"among fewer than {RARE_CATEGORY} respondents",
         ),
         "one_arm_category": (
-            (total > 0) & ((in_treated == 0) | (in_treated == total)),
+            (total > 0) & (np.max(by_arm, axis=0) == total),
             "in only one arm",
         ),
         "category_only_incomplete": (
@@ -100,6 +110,8 @@ def _category_findings(
 
 
 def _count_outliers(values: Floats) -> int:
+    if not len(values):
+        return 0
     low, high = np.quantile(values, [0.05, 0.95], method="nearest")
     reach = OUTLIER_DISTANCE * (high - low)
     return int(((values < low - reach) | (values > high + reach)).sum()) if reach > 0 else 0

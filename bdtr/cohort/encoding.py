@@ -112,7 +112,8 @@ def _categorical(column: RawColumn, labelled: LabelledColumn) -> Encoded:
         MAX_LEVELS,
         f"categories ({listing(labelled.labels, 3)})",
         where=f"Stage {column.stage}: column {column.name!r}",
-        remedy="Group the rare ones. If it holds dates or measurements, turn it into numbers.",
+        remedy="Group the rare ones. If it holds dates or measurements, turn it into numbers. If "
+        "it names sites or practices, make it the study's cluster and not a covariate.",
     )
     numbers = labelled.numbers()
     check_finite(column, numbers)

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bdtr.cohort.cohort import Cohort, StageFlow
+from bdtr.cohort.cohort import Cohort
 from bdtr.cohort.covariate_notices import covariate_notices, outcome_notices
+from bdtr.cohort.flow import StageFlow
+from bdtr.numerics.arrays import Mask
 from bdtr.runtime.errors import InputError, Notice
 from bdtr.study.names import counted, listing
 
@@ -14,6 +16,11 @@ MIN_ARM = 5
 TINY_ARM, TINY_ARM_SHARE = 20, 0.02
 FEW_MISSING = 20
 FEW_SWITCH_SHARE = 0.1
+_COLUMNS_SHOWN = 10
+BLANK_QUESTION = (
+    "Ask of each column: did the clinician know the value? If not, as with a test that was not "
+    "done, list it in `unmeasured` and its patients are kept. If so, leave it as missing."
+)
 
 
 def check_fittable(cohort: Cohort, *, models_missingness: bool) -> list[Notice]:
@@ -21,14 +28,15 @@ def check_fittable(cohort: Cohort, *, models_missingness: bool) -> list[Notice]:
 
     A method that does not model missingness is judged on the patients with nothing missing.
     """
-    notices, flows = [], cohort.flow()
-    gaps = _gaps(flows)
+    notices: list[Notice] = []
+    flows = cohort.flow()
+    gaps = column_costs(flows) if any(flow.missing_by_column for flow in flows) else ""
     if models_missingness:
         for flow in flows:
             _check_missingness_is_declared(cohort, flow, flows)
-    kept = cohort.complete(1) if models_missingness else cohort.responded(len(flows))
+    kept = cohort.analysable if models_missingness else cohort.complete_cases
     if not kept.all():
-        notices.append(_left_out(cohort.size, int(kept.sum()), flows, models_missingness))
+        notices += _left_out(cohort, kept, flows, models_missingness)
         cohort = cohort.take(kept)
         flows = cohort.flow()
     for flow in flows:
@@ -38,13 +46,6 @@ def check_fittable(cohort: Cohort, *, models_missingness: bool) -> list[Notice]:
         notices += _check_missingness_model(cohort, flow)
         notices += _switch_notices(cohort, flow)
     return [*notices, *covariate_notices(cohort), *outcome_notices(cohort)]
-
-
-def _gaps(flows: list[StageFlow]) -> str:
-    """The columns with most missing cells, for a message."""
-    counts = [item for flow in flows for item in flow.missing_by_column.items()]
-    counts.sort(key=lambda item: -item[1])
-    return ", ".join(f"{name!r} for {count:,}" for name, count in counts[:5])
 
 
 def _check_missingness_is_declared(cohort: Cohort, flow: StageFlow, flows: list[StageFlow]) -> None:
@@ -57,6 +58,7 @@ def _check_missingness_is_declared(cohort: Cohort, flow: StageFlow, flows: list[
         following = flows[flow.stage]
         last_outcome = cohort.study.stages[-1].outcome
         names = [name for name in following.missing_by_column if name != last_outcome]
+        names = names or [name for later in flows[flow.stage :] for name in later.missing_by_column]
         lack = (
             f"no pseudo-outcome, because they are incomplete at stage {following.stage} "
             f"(missing: {listing(names)})"
@@ -69,39 +71,72 @@ def _check_missingness_is_declared(cohort: Cohort, flow: StageFlow, flows: list[
         "γ is then estimated.\n"
         "  - gamma = 0: assume missing at random. Another number fixes how much the chance of "
         "being missing depends on the outcome.\n"
-        "  - the method 'cc-acfbl', which drops the incomplete patients and can be biased."
+        "  - the method 'cc-acfbl', which drops the incomplete patients and can be biased.\n"
+        "Not every blank is missing data. For patients who had no later decision, give that stage "
+        "`eligible`; for tests that were not done, list the columns in `unmeasured`."
+        + "".join(f"\n{notice}" for notice in cohort.notices if notice.code == "eligible_forgotten")
     )
 
 
-def _left_out(size: int, kept: int, flows: list[StageFlow], models_missingness: bool) -> Notice:
-    if models_missingness:
-        reason = f"are incomplete at stage 1 and are left out (missing: {_gaps(flows[:1])})"
-    else:
-        reason = f"have a missing value and are left out by this method (missing: {_gaps(flows)})"
-    return Notice(
-        "left_out",
-        f"{size - kept:,} of {size:,} patients {reason}.",
-        "The results describe the others, who may differ from them.",
-        is_warning=kept < 0.95 * size,
-    )
+def column_costs(flows: list[StageFlow]) -> str:
+    """A sentence on the columns that lose most patients."""
+    costs = [
+        (count, name, flow.lost_only_to.get(name, 0) if flow.lost_only_to else count)
+        for flow in flows
+        for name, count in flow.missing_by_column.items()
+    ]
+    costs.sort(key=lambda cost: -cost[0])
+    shown = [
+        f"{name!r} for {count:,}" + (f" ({alone:,} lack only this)" if 0 < alone < count else "")
+        for count, name, alone in costs[:_COLUMNS_SHOWN]
+    ]
+    more = f", and {len(costs) - len(shown)} more columns" if len(costs) > len(shown) else ""
+    return f"Missing: {', '.join(shown)}{more}."
+
+
+def _left_out(
+    cohort: Cohort, kept: Mask, flows: list[StageFlow], models_missingness: bool
+) -> Iterator[Notice]:
+    undecided = np.all([cohort.skipped(number) for number in cohort.numbers], axis=0)
+    if count := int(undecided.sum()):
+        message = f"{count:,} of {cohort.size:,} patients are eligible at no stage, and not used."
+        yield Notice("never_eligible", message, is_warning=False)
+    if count := int((~kept & ~undecided).sum()):
+        reason = "are incomplete at stage 1 and are left out"
+        if not models_missingness:
+            reason = "have a missing value and are left out by this method"
+        only_first = models_missingness and not flows[0].ineligible
+        yield Notice(
+            "left_out",
+            f"{count:,} of {cohort.size:,} patients {reason}. "
+            f"{column_costs(flows[:1] if only_first else flows)}",
+            f"The results describe the others, who may differ from them. {BLANK_QUESTION}",
+            is_warning=count > 0.05 * cohort.size,
+        )
 
 
 def _check_arms(cohort: Cohort, stage: int, gaps: str) -> Iterator[Notice]:
     name = cohort.study.stages[stage - 1].treatment
     given = cohort.columns[name][cohort.responded(stage)]
-    cause = f" Values are missing in {gaps}; consider leaving such columns out." if gaps else ""
+    cause = f" {gaps} {BLANK_QUESTION} Or leave such columns out." if gaps else ""
     if len(given) < MIN_RESPONDENTS:
         raise InputError(
             f"Stage {stage}: too few patients. The fit needs at least {MIN_RESPONDENTS} with a "
             f"complete history and outcome, and has {len(given)}.{cause}"
         )
-    for code, label in enumerate(cohort.variables[name].levels or ()):
+    arms = cohort.treatment(stage).levels or ()
+    remedy = "Add patients, or leave this decision out of the study."
+    if len(arms) > 2:
+        remedy = (
+            f"Its values are {listing(arms)}. Correct misspelt labels, merge arms, or declare a "
+            "missing code under missing."
+        )
+    for code, label in enumerate(arms):
         count = int((given == code).sum())
         found = f"{name!r} is {label!r} for only {count:,} of {len(given):,} respondents"
         if count < MIN_ARM:
             raise InputError(
-                f"Stage {stage}: {found}; each arm needs at least {MIN_ARM}. Add patients, or "
-                f"leave this decision out of the study.{cause}"
+                f"Stage {stage}: {found}; each arm needs at least {MIN_ARM}. {remedy}{cause}"
             )
         if count < max(TINY_ARM, TINY_ARM_SHARE * len(given)):
             advice = "The rule rests on those few patients; keep it simple and read it with care."
@@ -109,7 +144,7 @@ def _check_arms(cohort: Cohort, stage: int, gaps: str) -> Iterator[Notice]:
 
 
 def _check_outcome_varies(cohort: Cohort) -> None:
-    outcome = cohort.outcome[cohort.responded(len(cohort.study.stages))]
+    outcome = cohort.outcome[cohort.complete_cases]
     # A sum of stage outcomes can be constant but for rounding.
     if np.ptp(outcome) <= 1e-14 * np.abs(outcome).max():
         raise InputError(
@@ -135,25 +170,32 @@ def _check_missingness_model(cohort: Cohort, flow: StageFlow) -> Iterator[Notice
             yield Notice("few_missing", message, advice, flow.stage, is_warning=False)
     if missing > flow.respondents:
         advice = "The result leans heavily on the missingness model. Run a sensitivity analysis."
+        if flow.stage < len(cohort.numbers):
+            advice += (
+                f" {column_costs(cohort.flow()[flow.stage : flow.stage + 1])} {BLANK_QUESTION}"
+            )
         message = f"{found} ({missing / flow.complete:.0%})."
         yield Notice("mostly_missing", message, advice, flow.stage)
 
 
 def _switch_notices(cohort: Cohort, flow: StageFlow) -> Iterator[Notice]:
-    if flow.stage == 1:
+    if flow.stage == 1 or {len(cohort.treatment(flow.stage - k).levels or ()) for k in (0, 1)} != {
+        2
+    }:
         return
     before, now = (stage.treatment for stage in cohort.study.stages[flow.stage - 2 : flow.stage])
-    differs = (cohort.columns[before] != cohort.columns[now])[cohort.complete(flow.stage)]
+    both = cohort.complete(flow.stage) & cohort.complete(flow.stage - 1)
+    differs = (cohort.columns[before] != cohort.columns[now])[both]
     # Either pairing of the arms counts, since which label is "treated" is a convention.
     exceptions = int(min(differs.sum(), (~differs).sum()))
-    if exceptions >= FEW_SWITCH_SHARE * flow.complete:
+    if exceptions >= FEW_SWITCH_SHARE * len(differs):
         return
     keeps_arm = exceptions == differs.sum()
     if cohort.variables[before].levels == (cohort.variables[now].levels or ())[::-1]:
         keeps_arm = not keeps_arm
     yield Notice(
         "few_switch",
-        f"Only {exceptions:,} of {counted(flow.complete, 'patient')} "
+        f"Only {exceptions:,} of {counted(len(differs), 'patient')} "
         f"{'switch arm' if keeps_arm else 'stay in their arm'} between {before!r} and {now!r}.",
         "The separate effects of the two treatments rest on those patients, who may be unusual.",
         flow.stage,

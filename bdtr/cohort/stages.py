@@ -2,12 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bdtr.cohort import Cohort
+from bdtr.cohort.blanks import Guess, distinct_indicators, fill_blanks, learn_guesses
+from bdtr.cohort.outcome import banked_outcome
+from bdtr.cohort.variable import BLANK
 from bdtr.numerics.arms import arm_codes
-from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, indexer, snap
+from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, blank_name, indexer, snap
+from bdtr.numerics.clusters import few_cluster_variance
 from bdtr.numerics.kernels.features import Feature, learn_feature
 from bdtr.study import Stage, Study
 
@@ -27,21 +33,9 @@ class OutcomeScale:
 
 
 def outcome_scale(cohort: Cohort) -> OutcomeScale:
-    seen = np.sort(cohort.outcome[cohort.responded(len(cohort.study.stages))])
+    seen = np.sort(cohort.outcome[cohort.complete_cases])
     sign = 1 if cohort.study.goal == "maximize" else -1
     return OutcomeScale(float(seen.mean()), sign * (float(seen.std()) or 1.0))
-
-
-def banked_outcome(study: Study, number: int, columns: Columns, rows: int) -> Floats:
-    """The part of a summed or averaged outcome that is already known at a stage (user's units)."""
-    total = np.zeros(rows)
-    if study.combine in ("sum", "mean"):
-        for stage in study.stages[: number - 1]:
-            if stage.outcome:
-                total += columns[stage.outcome]
-    if study.combine == "mean":
-        total /= sum(stage.outcome is not None for stage in study.stages)
-    return total
 
 
 @dataclass(frozen=True)
@@ -54,10 +48,12 @@ class StageData:
     rows: Indices
     # Positions here, ascending, of the patients who have a pseudo-outcome (R = 1).
     respondents: Indices
-    # The stage whose Q-function gives that pseudo-outcome; 0 where it is the final outcome.
+    # The stage whose Q-function gives that pseudo-outcome; NO_DECISION (0) where it is the final
+    # outcome, and UNKNOWN_DECISION (−1) where a later condition cannot be evaluated.
     next_decision: Indices
     # The final outcome on the inner scale; NaN where it is missing.
     outcome: Floats
+    # With rightful blanks filled, and their indicators.
     columns: Columns
     features: dict[str, Feature]
     arm: Indices
@@ -71,6 +67,21 @@ class StageData:
     banked: Floats
     banked_centre: float
     scale: OutcomeScale
+    guesses: tuple[Guess, ...] = ()
+    # The numbers whose blanks have an indicator in the models.
+    indicated: tuple[str, ...] = ()
+    # The worse and the better value of a two-valued final outcome, on the inner scale.
+    bounds: tuple[float, float] | None = None
+    # Of a unit's bootstrap weight: above one where there are few clusters.
+    unit_variance: float = 1.0
+
+    @property
+    def is_binary(self) -> bool:
+        return self.bounds is not None
+
+    @cached_property
+    def is_clustered(self) -> bool:
+        return len(np.unique(self.units)) < self.size
 
     @property
     def spec(self) -> Stage:
@@ -99,8 +110,9 @@ class StageData:
         return arm_codes(self.arm_count)[self.arm]
 
     def varying(self, names: tuple[str, ...] | None = None) -> list[Feature]:
-        """The features of `names` (default: the history) that are not constant, in name order."""
-        names = self.study.history(self.number) if names is None else names
+        """The features of `names` (default: the history) and their indicators, if they vary."""
+        names = self.study.history(self.number) if names is None else tuple(names)
+        names += tuple(blank_name(name) for name in names if name in self.indicated)
         return [self.features[name] for name in sorted(names) if self.features[name].varies]
 
     @property
@@ -119,38 +131,56 @@ def stage_data(cohort: Cohort) -> list[StageData]:
     """Every stage of a cohort, with the patients in one order throughout."""
     scale = outcome_scale(cohort)
     order = _canonical_order(cohort, scale)
-    return [
-        _one_stage(cohort, number, order, scale)
-        for number in range(1, len(cohort.study.stages) + 1)
-    ]
+    units, unit_variance = np.arange(cohort.size), 1.0
+    if cohort.cluster is not None:
+        units = pd.factorize(cohort.cluster[order])[0]
+        unit_variance = few_cluster_variance(units[cohort.analysable[order]])
+    distinct = np.unique(scale.inner(cohort.outcome[~np.isnan(cohort.outcome)]))
+    bounds = (float(distinct[0]), float(distinct[1])) if len(distinct) == 2 else None
+    shared = {"scale": scale, "bounds": bounds, "unit_variance": unit_variance}
+    return [_one_stage(cohort, number, order, units, shared) for number in cohort.numbers]
 
 
-def _one_stage(cohort: Cohort, number: int, order: Indices, scale: OutcomeScale) -> StageData:
+def _one_stage(
+    cohort: Cohort, number: int, order: Indices, units: Indices, shared: dict[str, Any]
+) -> StageData:
     study, places = cohort.study, np.flatnonzero(cohort.complete(number)[order])
-    rows, treatment = order[places], study.stages[number - 1].treatment
-    columns = {name: cohort.columns[name][rows] for name in (*study.history(number), treatment)}
-    banked = banked_outcome(study, number, columns, len(rows))
+    rows, treatment, scale = order[places], cohort.treatment(number), shared["scale"]
+    coded = {name: cohort.columns[name][rows] for name in (*study.history(number), treatment.name)}
+    guesses = learn_guesses(coded, cohort.variables)
+    columns = fill_blanks(coded, cohort.variables, guesses)
+    # A bounded outcome is modelled whole.
+    banked = banked_outcome(study, 1 if shared["bounds"] else number, columns, len(rows))
+    allowed = cohort.allowed(number)
+    weight = np.ones(len(rows)) if cohort.weight is None else cohort.weight[rows]
     return StageData(
         study=study,
         number=number,
         rows=rows,
         respondents=np.flatnonzero(cohort.responded(number)[rows]),
-        next_decision=np.full(len(rows), (number + 1) % (len(study.stages) + 1)),
+        next_decision=cohort.next_decision(number)[rows],
         outcome=scale.inner(cohort.outcome[rows]),
         columns=columns,
-        features={
-            name: learn_feature(name, values, categorical=cohort.variables[name].levels is not None)
-            for name, values in columns.items()
-        },
-        arm=columns[treatment].astype(np.int8),
-        arm_count=len(cohort.variables[treatment].levels or ()),
-        allowed=None,
-        sampling=np.ones(len(rows)),
-        units=places,
+        features={name: _feature(cohort, name, coded, columns) for name in columns},
+        arm=columns[treatment.name].astype(np.int8),
+        arm_count=len(treatment.levels or ()),
+        allowed=None if allowed is None else allowed[:, rows],
+        sampling=np.maximum(snap(weight / weight.mean()), 1e-12),
+        units=units[places],
         banked=snap((banked - banked.mean()) / scale.unit),
         banked_centre=float(banked.mean()),
-        scale=scale,
+        guesses=guesses,
+        indicated=distinct_indicators(columns, guesses),
+        **shared,
     )
+
+
+def _feature(cohort: Cohort, name: str, coded: Columns, filled: Columns) -> Feature:
+    """A number's range is that of its measured values."""
+    if name in coded and cohort.variables[name].levels is not None:
+        return learn_feature(name, filled[name], categorical=True)
+    measured = filled[name][coded.get(name, filled[name]) != BLANK]
+    return learn_feature(name, measured if len(measured) else filled[name], categorical=False)
 
 
 def _canonical_order(cohort: Cohort, scale: OutcomeScale) -> Indices:
@@ -158,8 +188,7 @@ def _canonical_order(cohort: Cohort, scale: OutcomeScale) -> Indices:
 
     No result then depends on the order of the table's rows.
     """
-    last = len(cohort.study.stages)
-    reach = sum(cohort.complete(number).astype(int) for number in range(1, last + 1))
+    reach = sum(cohort.complete(number).astype(int) for number in cohort.numbers)
     outcomes = {stage.outcome for stage in cohort.study.stages}
     # Labels and the outcomes' sign can be recoded, so those columns only break the last ties.
     names = sorted(
@@ -167,8 +196,9 @@ def _canonical_order(cohort: Cohort, scale: OutcomeScale) -> Indices:
         key=lambda name: (name in outcomes, cohort.variables[name].levels is not None, name),
     )
     keys = [
-        -(reach + cohort.responded(last)),
+        -(reach + cohort.complete_cases),
         scale.inner(cohort.outcome),
         *(cohort.columns[name] for name in names),
+        *(key for key in (cohort.weight, cohort.cluster) if key is not None),
     ]
     return np.lexsort(keys[::-1])

@@ -31,7 +31,8 @@ class Weights:
     def bootstrap(self, chunk: slice) -> Floats:
         """(draws, patients), with expectation one."""
         units = self.stage.units
-        return self.draws.bootstrap(chunk, int(units.max()) + 1)[:, indexer(units)]
+        weights = self.draws.bootstrap(chunk, int(units.max()) + 1, self.stage.unit_variance)
+        return weights[:, indexer(units)]
 
     def population(self, chunk: slice) -> Floats:
         """(draws, patients) weights of the population that each draw's rule and value are for."""

@@ -86,8 +86,8 @@ def take_rows(columns: Columns, rows: Indices | Mask | slice) -> Columns:
 
 
 def indexer(rows: Indices) -> Indices | slice:
-    """Ascending row numbers, as a slice where they form one: that spares a copy of each array."""
-    is_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    """Row numbers, as a slice where they form one: that spares a copy of each array."""
+    is_run = len(rows) and (np.diff(rows) == 1).all()
     return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 

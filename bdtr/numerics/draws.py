@@ -41,7 +41,7 @@ class Draws:
     def generator(self, purpose: str, number: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, crc32(purpose.encode()), number])
 
-    def bootstrap(self, chunk: slice, patients: int) -> Floats:
+    def bootstrap(self, chunk: slice, patients: int, variance: float = 1) -> Floats:
         """(draws, patients) Bayesian-bootstrap weights, with expectation one.
 
         A patient's weight depends on their number alone, so it is the same at every stage.
@@ -54,5 +54,6 @@ class Draws:
             for row, draw in zip(weights, range(chunk.start, chunk.stop), strict=True):
                 stream.state = start
                 stream.advance(draw * _JUMP % 2**128)
-                generator.standard_exponential(out=row)
+                generator.standard_gamma(1 / variance, out=row)
+            weights *= variance
         return weights

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bdtr.cohort.stages import banked_outcome
+from bdtr.cohort.outcome import banked_outcome
 from bdtr.estimators.missingness.summaries import GammaEstimate
 from bdtr.estimators.rules.wording import Threshold, threshold
 from bdtr.numerics.arrays import Floats

@@ -42,7 +42,9 @@ def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -
         stages=tuple(results),
         notices=(),
         convergence=None,
-        patients=Patients(cohort.columns, cohort.outcome, tuple(patients)),
+        patients=Patients(
+            cohort.columns, cohort.outcome, tuple(patients), cohort.cluster, cohort.weight
+        ),
     )
     state = replace(state, convergence=convergence(state))
     return replace(state, notices=(*notices, *fit_notices(state)))
@@ -59,7 +61,7 @@ def prepare(cohort: Cohort, settings: Settings) -> tuple[Cohort, list[Notice]]:
     notices += check_fittable(cohort, models_missingness=settings.models_missingness)
     if settings.models_missingness:
         return cohort, notices
-    complete = np.flatnonzero(cohort.responded(len(cohort.study.stages)))
+    complete = np.flatnonzero(cohort.complete_cases)
     if dropped := cohort.size - len(complete):
         notices.append(
             Notice(

@@ -12,6 +12,7 @@ from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn, overrid
 from cattrs.strategies import configure_tagged_union, configure_union_passthrough
 
 from bdtr.cohort import StageFlow, Variable
+from bdtr.cohort.blanks import Guess
 from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
 from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
 from bdtr.estimators.rules.rule import ScoreRule
@@ -29,16 +30,17 @@ RECORDS: dict[type, str] = {
     state.State: "study settings versions variables stages notices convergence patients",
     Settings: "seed method draws tune chains priors nuisance surrogate bootstrap",
     Priors: "main_scale effect_scale curvature spread shared_spread eta_scale gamma_scale",
-    Variable: "name levels stage_value",
+    Variable: "name levels stage_value blank reference",
+    Guess: "name centre relatives spans slopes",
     Notice: "code message advice stage is_warning",
     state.Convergence: "divergences max_rhat min_ess",
-    state.Patients: "columns outcome stages",
+    state.Patients: "columns outcome stages cluster weight",
     state.StagePatients: "rows treatment_weight respondents response_weight pseudo_outcome",
     state.StageResult: "number flow analysed features rule arm_shares confident_share q values "
     "gamma gamma_ee gamma_narrowing treatment_weights response_weights lopsided_share scales "
-    "missingness bootstrap",
+    "missingness bootstrap guesses",
     StageFlow: "stage entered missing_history missing_treatment complete treated other "
-    "respondents missing_by_column",
+    "respondents missing_by_column ineligible by_arm lost_only_to unmeasured_by_column",
     state.WeightSummary: "count effective_size largest top_share pareto_k",
     state.Bootstrap: "rule values",
     GammaEstimate: "estimate standard_error prior_scale j_statistic j_freedom j_p_value strength",

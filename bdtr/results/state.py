@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from bdtr.cohort import Cohort, StageFlow, Variable
+from bdtr.cohort.blanks import Guess, fill_blanks
 from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
 from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
 from bdtr.estimators.rules.rule import Rule
-from bdtr.numerics.arrays import Columns, Floats, Indices
+from bdtr.numerics.arrays import Columns, Floats, Indices, Mask
 from bdtr.numerics.kernels.features import Feature
 from bdtr.runtime.errors import InputError, Notice
 from bdtr.study import Study
@@ -74,6 +75,8 @@ class StageResult:
     scales: ScalePosterior | None
     missingness: MissingnessPosterior | None
     bootstrap: Bootstrap | None = None
+    # How a number is filled in where it is rightly blank.
+    guesses: tuple[Guess, ...] = ()
 
     @property
     def rule_spread(self) -> Rule | None:
@@ -103,6 +106,8 @@ class Patients:
     columns: Columns
     outcome: Floats
     stages: tuple[StagePatients, ...]
+    cluster: Indices | None = None
+    weight: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -122,7 +127,7 @@ class State:
         return self.stages[number - 1]
 
     def treatment(self, number: int) -> Variable:
-        return self.variables[self.study.stages[number - 1].treatment]
+        return self.variables[self.study.stages[number - 1].treatment].as_treatment()
 
     def has_same_arms(self, other: "State") -> bool:
         ours, theirs = (
@@ -141,6 +146,19 @@ class State:
 
     @property
     def cohort(self) -> Cohort:
+        kept = self.patient_data
         return Cohort(
-            self.study, self.variables, self.patient_data.columns, self.patient_data.outcome
+            self.study, self.variables, kept.columns, kept.outcome, (), kept.cluster, kept.weight
         )
+
+    def stage_columns(self, number: int) -> Columns:
+        """The history and treatment of a stage's patients, with rightful blanks filled."""
+        rows, stage = self.patient_data.stages[number - 1].rows, self.stage(number)
+        names = (*self.study.history(number), self.treatment(number).name)
+        coded = {name: self.patient_data.columns[name][rows] for name in names}
+        return fill_blanks(coded, self.variables, stage.guesses)
+
+    def stage_allowed(self, number: int) -> Mask | None:
+        """(arms, patients) for the same patients."""
+        allowed = self.cohort.allowed(number)
+        return None if allowed is None else allowed[:, self.patient_data.stages[number - 1].rows]

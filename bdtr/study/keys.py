@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from bdtr.runtime.errors import InputError
 from bdtr.study.names import Label, counted
-from bdtr.study.stage import Stage, own_columns
+from bdtr.study.stage import Stage, columns_before, own_columns
+from bdtr.study.survival import Survival
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,18 +17,27 @@ class StudyKeys:
     combine: str = "sum"
     categorical: tuple[str, ...] = ()
     missing: Mapping[str, tuple[Label, ...]] = field(default_factory=dict, hash=False)
+    unmeasured: tuple[str, ...] = ()
+    cluster: str | None = None
+    weight: str | None = None
+    survival: Survival | None = None
     stage_column: str | None = None
     stage_values: tuple[Label, ...] | None = None
     title: str | None = None
 
     def history(self, stage: int) -> tuple[str, ...]:
         """The columns known when the treatment of this stage is chosen, in order of time."""
-        covariates = self._stage(stage).covariates
+        known = columns_before(self._stage(stage))
         earlier = [name for past in self.stages[: stage - 1] for name in own_columns(past)]
-        return (*earlier, *covariates)
+        return tuple(dict.fromkeys((*earlier, *known)))
+
+    def new_columns(self, stage: int) -> tuple[str, ...]:
+        """The part of the history that is first known at this stage."""
+        earlier = {name for past in self.stages[: stage - 1] for name in own_columns(past)}
+        return tuple(name for name in self.history(stage) if name not in earlier)
 
     def rule_variables(self, stage: int) -> tuple[str, ...]:
-        """The columns that the rule of this stage uses."""
+        """The columns that the rule of this stage may use."""
         rule = self._stage(stage).rule
         return self.history(stage) if rule is None else rule
 

@@ -4,6 +4,8 @@ from bdtr.runtime.errors import InputError
 
 MAX_PATIENTS = 5_000_000
 MAX_STAGES = 10
+MAX_ARMS = 8
+MAX_TREE_DEPTH = 6
 MAX_COVARIATES = 100  # over all stages
 MAX_LEVELS = 100  # of one categorical column
 

@@ -1,21 +1,28 @@
 """The part that each column plays, and the checks that no column is used before it is known."""
 
 import re
-from collections.abc import Iterable
 
 from bdtr.runtime.errors import InputError
 from bdtr.study.keys import StudyKeys
 from bdtr.study.names import Label, listing, suggestion
-from bdtr.study.stage import Stage, own_columns
+from bdtr.study.stage import own_columns, read_by_conditions
 
 
 def column_stages(study: StudyKeys) -> dict[str, int]:
     """Every column but the id, in order of time, with the stage that brings it."""
-    return {
-        name: number
-        for number, stage in enumerate(study.stages, start=1)
-        for name in own_columns(stage)
-    }
+    found: dict[str, int] = {}
+    for number, stage in enumerate(study.stages, start=1):
+        for name in own_columns(stage):
+            found.setdefault(name, number)
+    for name in follow_up_columns(study):
+        found.setdefault(name, len(study.stages))
+    for name in filter(None, (study.cluster, study.weight)):
+        found.setdefault(name, 1)
+    return found
+
+
+def follow_up_columns(study: StudyKeys) -> tuple[str, ...]:
+    return (study.survival.time, study.survival.event) if study.survival else ()
 
 
 def outcome_columns(study: StudyKeys) -> list[str]:
@@ -27,10 +34,14 @@ def long_name(name: str) -> str:
     return re.sub(r"_\d+$", "", name)
 
 
-def declared_names(stages: Iterable[Stage], *, is_long: bool) -> list[str]:
-    """The names that `categorical` and `missing` may use."""
-    names = [name for stage in stages for name in own_columns(stage)]
-    return [*names, *map(long_name, names)] if is_long else names
+def declared_names(study: StudyKeys) -> list[str]:
+    """The names that `categorical`, `missing` and `unmeasured` may use."""
+    names = list(column_stages(study))
+    return [*names, *map(long_name, names)] if study.stage_column else names
+
+
+def is_unmeasured(study: StudyKeys, name: str) -> bool:
+    return any(alias in study.unmeasured for alias in _aliases(study, name))
 
 
 def is_categorical(study: StudyKeys, name: str) -> bool:
@@ -42,16 +53,13 @@ def missing_codes(study: StudyKeys, name: str) -> tuple[Label, ...]:
 
 
 def check_roles(study: StudyKeys) -> None:
-    if study.stages[-1].outcome is None:
-        raise InputError(
-            f"Stage {len(study.stages)} is the last and needs an outcome, such as outcome = "
-            '"score".'
-        )
+    _check_outcomes(study)
     if study.stage_column and not study.id:
         raise InputError("stage_column needs id too, to tell which rows belong to one patient.")
     _check_single_use(study)
     for number, stage in enumerate(study.stages, start=1):
         history = study.history(number)
+        _check_conditions(study, number)
         _check_known(study, number, "rule", stage.rule or (), history)
         _check_known(study, number, "instruments", stage.instruments, (*history, stage.treatment))
     _check_declarations(study)
@@ -61,10 +69,43 @@ def _aliases(study: StudyKeys, name: str) -> list[str]:
     return [name, long_name(name)] if study.stage_column else [name]
 
 
+def _check_outcomes(study: StudyKeys) -> None:
+    if study.survival is None and study.stages[-1].outcome is None:
+        raise InputError(
+            f"Stage {len(study.stages)} is the last and needs an outcome, such as outcome = "
+            '"score".'
+        )
+    for number, stage in enumerate(study.stages, start=1):
+        if study.survival and stage.outcome:
+            raise InputError(
+                f"Stage {number} has an outcome, but survival takes the place of the stages' "
+                f"outcomes. Remove it, or list {stage.outcome!r} as a covariate of the next stage."
+            )
+        if stage.time and not study.survival:
+            raise InputError(f"Stage {number}: time is for a study with the key survival.")
+
+
+def _check_conditions(study: StudyKeys, number: int) -> None:
+    """A column that only a condition names joins the stage's history. A later one cannot."""
+    stage = study.stages[number - 1]
+    later = {stage.treatment, stage.outcome, *follow_up_columns(study), study.stage_column}
+    for following in study.stages[number:]:
+        later |= {*following.covariates, following.time, following.treatment, following.outcome}
+    for name in read_by_conditions(stage):
+        if name in later:
+            raise InputError(
+                f"Stage {number}: a condition names {name!r}, which is not known before this "
+                f"treatment. Conditions read the stage's history, so add a column that says it."
+            )
+
+
 def _check_single_use(study: StudyKeys) -> None:
     uses = [(study.id, "the id"), (study.stage_column, "the stage_column")]
+    uses += zip(follow_up_columns(study), ("survival's time", "survival's event"), strict=False)
     for number, stage in enumerate(study.stages, start=1):
         uses += [(name, f"a covariate of stage {number}") for name in stage.covariates]
+        if stage.time not in stage.covariates:
+            uses += [(stage.time, f"the time of stage {number}")]
         uses += [(stage.treatment, f"the treatment of stage {number}")]
         uses += [(stage.outcome, f"the outcome of stage {number}")]
     first_use: dict[str, str] = {}
@@ -76,6 +117,10 @@ def _check_single_use(study: StudyKeys) -> None:
             )
         if name is not None:
             first_use[name] = use
+    for key, name in (("cluster", study.cluster), ("weight", study.weight)):
+        use = first_use.get(name or "", "a covariate")
+        if not use.startswith("a covariate") and (key, use) != ("cluster", "the id"):
+            raise InputError(f"Column {name!r} is both {use} and the {key}. Name another column.")
 
 
 def _check_known(
@@ -94,9 +139,9 @@ def _check_known(
 
 
 def _check_declarations(study: StudyKeys) -> None:
-    allowed = declared_names(study.stages, is_long=study.stage_column is not None)
-    for key, names in (("categorical", study.categorical), ("missing", tuple(study.missing))):
-        for name in names:
+    allowed = declared_names(study)
+    for key in ("categorical", "missing", "unmeasured"):
+        for name in getattr(study, key):
             if name not in allowed:
                 raise InputError(
                     f"{key} names {name!r}, which no stage uses.{suggestion(name, allowed)} "
@@ -105,3 +150,10 @@ def _check_declarations(study: StudyKeys) -> None:
     for name in outcome_columns(study):
         if is_categorical(study, name):
             raise InputError(f"The outcome {name!r} must be numeric. Remove it from categorical.")
+    covariates = {name for n in range(len(study.stages)) for name in study.new_columns(n + 1)}
+    for name in column_stages(study):
+        if is_unmeasured(study, name) and name not in covariates:
+            raise InputError(
+                f"unmeasured names {name!r}, which is not a covariate. For patients with no "
+                "decision at a stage use eligible; a blank outcome is a missing one."
+            )

@@ -1,9 +1,11 @@
 """One treatment decision."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from bdtr.runtime.errors import InputError
+from bdtr.study.conditions import condition_names, parse
 from bdtr.study.fields import (
     as_choice,
     as_items,
@@ -14,9 +16,10 @@ from bdtr.study.fields import (
     as_text,
     friendly_keywords,
 )
+from bdtr.study.limits import MAX_TREE_DEPTH
 from bdtr.study.names import Label, counted, listing
 
-RULE_CLASSES = ("linear", "spline")
+RULE_CLASSES = ("linear", "spline", "tree")
 TILT_TERMS = ("y", "y^2", "y^3", "log(y)")
 
 
@@ -25,20 +28,37 @@ TILT_TERMS = ("y", "y^2", "y^3", "log(y)")
 class Stage:
     """The columns and assumptions of one decision. Lists are stored as tuples.
 
-    covariates: columns first known at this stage; the history accumulates by itself.
-    treatment, treated: the column of the two arms, and the label of the active one.
+    covariates: columns first known at this stage. Earlier ones join the history by themselves.
+    treatment: the column of the arms, with 2 to 8 labels.
+    treated: with two arms, the label of the active one.
+    reference: the arm that effects are measured from. It never changes the advice.
+    eligible: who has a decision here, as a condition such as "alive == 1". Default: everyone.
+    only_if: arms that only some may have, as {"surgery": "frail == 0"}.
+    time: with a survival outcome, the column that says when the decision was made.
     outcome: the column observed after this treatment; required at the last stage.
-    rule, rule_class: what the rule may use (None: the whole history; empty: nothing), and its form.
-    instruments, tilt, gamma: the nonresponse instruments, the terms of Γ, or a fixed γ.
+    rule: the variables of the rule. Default: the fewest of the history that keep the value.
+    rule_class: "linear", "spline" or "tree".
+    rule_size: at most this many variables; for a tree, its depth.
+    instruments: variables that predict the outcome but, given it, not whether it is missing.
+    tilt: the terms of Γ, by which being missing depends on the outcome.
+    gamma: in place of instruments, a fixed coefficient for each term. 0 is missing at random.
     q_main, q_contrast, propensity: formulas for the parametric methods.
+
+    >>> Stage(covariates=["age"], treatment="drug", outcome="score").treatment
+    'drug'
     """
 
     covariates: tuple[str, ...] = ()
     treatment: str
     treated: Label | None = None
+    reference: Label | None = None
+    eligible: str | None = None
+    only_if: Mapping[Any, str] = field(default_factory=dict, hash=False)
+    time: str | None = None
     outcome: str | None = None
     rule: tuple[str, ...] | None = None
     rule_class: str = "linear"
+    rule_size: int | None = None
     instruments: tuple[str, ...] = ()
     tilt: tuple[str, ...] = ("y",)
     gamma: tuple[float, ...] | None = None
@@ -51,14 +71,19 @@ class Stage:
         normalised: dict[str, Any] = {
             "covariates": as_names("covariates", self.covariates),
             "treatment": as_text("treatment", self.treatment),
-            "treated": None if self.treated is None else as_label("treated", self.treated),
+            "eligible": None if self.eligible is None else _as_condition("eligible", self.eligible),
+            "only_if": _as_only_if(self.only_if),
+            "rule_size": _as_rule_size(self.rule_size, self.rule_class),
             "rule": None if self.rule is None else as_names("rule", self.rule),
             "rule_class": as_choice("rule_class", self.rule_class, RULE_CLASSES),
             "instruments": as_names("instruments", self.instruments),
             "tilt": tilt,
             "gamma": None if self.gamma is None else _as_gamma(self.gamma, tilt),
         }
-        for key in ("outcome", "q_main", "q_contrast", "propensity"):
+        for key in ("treated", "reference"):
+            label = getattr(self, key)
+            normalised[key] = None if label is None else as_label(key, label)
+        for key in ("time", "outcome", "q_main", "q_contrast", "propensity"):
             normalised[key] = as_optional_text(key, getattr(self, key))
         for key, value in normalised.items():
             object.__setattr__(self, key, value)
@@ -67,6 +92,38 @@ class Stage:
                 "Both instruments and gamma are given. Keep instruments to estimate γ from the "
                 "data, or gamma to fix it."
             )
+
+
+def _as_condition(key: str, value: Any) -> str:
+    text = as_text(key, value)
+    try:
+        parse(text)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    return text
+
+
+def _as_only_if(value: Any) -> dict[str, str]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(
+            'only_if must give a condition for each arm, as in { surgery = "frail == 0" }, '
+            f"not {value!r}."
+        )
+    return {
+        str(as_label("Each arm of only_if", arm)): _as_condition(f"only_if for {arm!r}", condition)
+        for arm, condition in (value or {}).items()
+    }
+
+
+def _as_rule_size(value: Any, rule_class: str) -> int | None:
+    if value is None:
+        return None
+    size = as_number("rule_size", value)
+    if not size.is_integer() or size < 0:
+        raise InputError(f"rule_size must be a whole number, 0 or more, not {value!r}.")
+    if rule_class == "tree" and size > MAX_TREE_DEPTH:
+        raise InputError(f"rule_size is a tree's depth, at most {MAX_TREE_DEPTH}, not {value!r}.")
+    return int(size)
 
 
 def _as_tilt(value: Any) -> tuple[str, ...]:
@@ -91,6 +148,16 @@ def _as_gamma(value: Any, tilt: tuple[str, ...]) -> tuple[float, ...]:
     return gamma
 
 
+def read_by_conditions(stage: Stage) -> tuple[str, ...]:
+    texts = [*([stage.eligible] if stage.eligible else []), *stage.only_if.values()]
+    return tuple(dict.fromkeys(name for text in texts for name in condition_names(text)))
+
+
+def columns_before(stage: Stage) -> tuple[str, ...]:
+    """Those that a stage names as known before its treatment. Some may be an earlier stage's."""
+    return (*stage.covariates, *([stage.time] if stage.time else []), *read_by_conditions(stage))
+
+
 def own_columns(stage: Stage) -> tuple[str, ...]:
-    """The columns that a stage brings, in order of time."""
-    return (*stage.covariates, stage.treatment, *([stage.outcome] if stage.outcome else []))
+    """The columns that a stage names, in order of time."""
+    return (*columns_before(stage), stage.treatment, *([stage.outcome] if stage.outcome else []))

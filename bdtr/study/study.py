@@ -4,7 +4,8 @@ import tomllib
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from copy import copy
+from dataclasses import asdict, dataclass, fields, replace
 from os import PathLike
 from typing import Any
 
@@ -26,6 +27,7 @@ from bdtr.study.names import Label
 from bdtr.study.roles import check_roles, declared_names
 from bdtr.study.stage import Stage
 from bdtr.study.stage_values import as_stage_values
+from bdtr.study.survival import as_survival
 
 GOALS = ("maximize", "minimize")
 COMBINATIONS = ("sum", "mean", "max", "min", "last")
@@ -40,9 +42,17 @@ class Study(StudyKeys):
     goal, combine: the direction of the final outcome, and how the stage outcomes form it.
     categorical: numeric columns that are codes.
     missing: for a column, the numbers or texts that stand for a missing value.
+    unmeasured: columns in which a blank means "not measured", so that the patient is kept.
+    cluster: patients who share a value of this column are not independent.
+    weight: the column of sampling weights. Rules and values are for the weighted population.
+    survival: in place of the stages' outcomes, {"time": …, "event": …, "horizon": …}, and
+        optionally "measure": "mean" (the default) or "probability".
     stage_column: for a table with one row per patient and stage, the column with the stage.
     stage_values: the values of that column that are stages, in order. Other rows are left out.
     title: free text shown in the outputs.
+
+    >>> Study(stages=[Stage(covariates=["age"], treatment="drug", outcome="score")]).history(1)
+    ('age',)
     """
 
     def __post_init__(self) -> None:
@@ -51,10 +61,12 @@ class Study(StudyKeys):
             "goal": as_choice("goal", self.goal, GOALS),
             "combine": as_choice("combine", self.combine, COMBINATIONS),
             "categorical": as_names("categorical", self.categorical),
+            "unmeasured": as_names("unmeasured", self.unmeasured),
+            "survival": as_survival(self.survival),
             "missing": _as_missing(self.missing),
             "stage_values": as_stage_values(self.stage_values, self.stage_column),
         }
-        for key in ("id", "stage_column", "title"):
+        for key in ("id", "cluster", "weight", "stage_column", "title"):
             normalised[key] = as_optional_text(key, getattr(self, key))
         for key, value in normalised.items():
             object.__setattr__(self, key, value)
@@ -102,6 +114,8 @@ class Study(StudyKeys):
         """The keys of the study file, as plain lists and dictionaries."""
         content = _given_keys(self)
         content["missing"] = {name: list(codes) for name, codes in self.missing.items()}
+        if self.survival:
+            content["survival"] = asdict(self.survival)
         content["stage"] = [_given_keys(stage) for stage in content.pop("stages")]
         return content
 
@@ -110,13 +124,16 @@ class Study(StudyKeys):
         current = self._stage(stage)
         with _located(f"Stage {stage}"):
             changed = replace(current, **changes)
-        stages = (*self.stages[: stage - 1], changed, *self.stages[stage:])
-        # What was declared about a column leaves with the column.
-        kept = declared_names(stages, is_long=self.stage_column is not None)
+        return self.with_stages((*self.stages[: stage - 1], changed, *self.stages[stage:]))
+
+    def with_stages(self, stages: tuple[Stage, ...]) -> "Study":
+        """A copy with other stages. What was declared about a column leaves with the column."""
+        kept = declared_names(replace(StudyKeys(**vars(self)), stages=stages))
         return replace(
             self,
             stages=stages,
             categorical=tuple(name for name in self.categorical if name in kept),
+            unmeasured=tuple(name for name in self.unmeasured if name in kept),
             missing={name: codes for name, codes in self.missing.items() if name in kept},
         )
 
@@ -132,9 +149,9 @@ def _located(place: str) -> Iterator[None]:
 def _given_keys(owner: Study | Stage) -> dict[str, Any]:
     values = {key.name: getattr(owner, key.name) for key in fields(owner)}
     return {
-        key: list(value) if isinstance(value, tuple) else value
+        key: list(value) if isinstance(value, tuple) else copy(value)
         for key, value in values.items()
-        if value is not None
+        if value is not None and (value or key not in ("only_if", "unmeasured"))
     }
 
 

@@ -51,6 +51,7 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
         response_weights=weight_summary(response.weights_at_risk) if response else None,
         lopsided_share=lopsided_share(stage),
         scales=step.q.scales,
+        guesses=stage.guesses,
         missingness=response.posterior if response else None,
     )
 

@@ -1,0 +1,122 @@
+"""Conditions on coded columns: who has a decision, and which arms they may have."""
+
+import operator
+from collections.abc import Mapping
+
+import numpy as np
+
+from bdtr.cohort.labels import read_label
+from bdtr.cohort.variable import BLANK, Variable
+from bdtr.numerics.arrays import Columns, Floats, Mask
+from bdtr.runtime.errors import InputError
+from bdtr.study import Stage, Study
+from bdtr.study.conditions import Comparison, Condition, parse
+from bdtr.study.names import listing, suggestion
+from bdtr.study.roles import is_unmeasured
+
+# With this between false and true, `and` is a minimum and `or` a maximum.
+UNKNOWN = 0.5
+_ORDERS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+
+
+def truth(text: str, columns: Columns, variables: Mapping[str, Variable], where: str) -> Floats:
+    """1, 0, or UNKNOWN where a missing value decides it. A rightful blank equals no value."""
+
+    def of(condition: Condition) -> Floats:
+        if isinstance(condition, Comparison):
+            values = columns[condition.name]
+            holds = _compare(condition, values, variables[condition.name])
+            return np.where(np.isnan(values), UNKNOWN, holds)
+        parts = [of(part) for part in condition.parts]
+        return np.min(parts, axis=0) if condition.needs_all else np.max(parts, axis=0)
+
+    try:
+        return of(parse(text))
+    except InputError as error:
+        raise InputError(f"{where} {text!r}: {error}") from None
+
+
+def eligibility(
+    stage: Stage, number: int, columns: Columns, variables: Mapping[str, Variable], before: Mask
+) -> Floats:
+    """`truth` of having a decision. Those who had none `before`, and no new record, have none."""
+    if stage.eligible is None:
+        return np.ones(len(before))
+    found = truth(stage.eligible, columns, variables, f"Stage {number}, eligible =")
+    return np.where(before & (found == UNKNOWN), 0, found)
+
+
+def mark_blanks(
+    study: Study,
+    number: int,
+    columns: Columns,
+    variables: Mapping[str, Variable],
+    skipped_before: Mask,
+    is_empty: Mapping[str, Mask],
+) -> Floats:
+    """Make the rightly empty cells of a stage's new covariates BLANK. Returns its `eligibility`."""
+    names = study.new_columns(number)
+    for name in names:
+        if is_unmeasured(study, name):
+            columns[name][is_empty[name]] = BLANK
+    found = eligibility(study.stages[number - 1], number, columns, variables, skipped_before)
+    for name in names:
+        columns[name][is_empty[name] & (found == 0)] = BLANK
+    return found
+
+
+def permission(
+    stage: Stage, number: int, columns: Columns, variables: Mapping[str, Variable]
+) -> Floats | None:
+    """(arms, patients) `truth` of being allowed each arm; None if no arm has a condition."""
+    treatment, found = variables[stage.treatment].as_treatment(), None
+    arms = treatment.levels or ()
+    for label, text in stage.only_if.items():
+        if (arm := treatment.code(label)) is None:
+            raise InputError(
+                f"Stage {number}: only_if names {label!r}, but {stage.treatment!r} holds "
+                f"{listing(arms)}.{suggestion(label, map(str, arms))}"
+            )
+        holds = truth(text, columns, variables, f"Stage {number}, only_if")
+        found = np.ones((len(arms), len(holds))) if found is None else found
+        found[arm] = np.minimum(found[arm], holds)
+    return found
+
+
+def _compare(comparison: Comparison, values: Floats, variable: Variable) -> Mask:
+    name, sign, levels = comparison.name, comparison.sign, variable.levels
+    if sign in _ORDERS:
+        if levels is not None:
+            values = _as_numbers(values, variable)
+        return _ORDERS[sign](values, _number(name, comparison.values[0])) & (values != BLANK)
+    if levels is None:
+        return np.isin(values, [_number(name, v) for v in comparison.values], invert=sign != "in")
+    codes: list[float] = []
+    for value in comparison.values:
+        if (code := variable.code(value)) is None:
+            raise InputError(
+                f"{name} is a category, and never {value!r}.{suggestion(value, map(str, levels))} "
+                f"It is one of {listing(levels, 20)}."
+            )
+        codes += [code, BLANK] if levels[code] == variable.blank else [code]
+    return np.isin(values, codes, invert=sign != "in")
+
+
+def _number(name: str, text: str) -> float:
+    number = read_label(text)
+    if number is None or isinstance(number, str):
+        raise InputError(f"{name} is a number, and {text!r} is not.")
+    return float(number)
+
+
+def _as_numbers(codes: Floats, variable: Variable) -> Floats:
+    """Categories that are numbers, such as dose levels, have an order."""
+    numbers = np.full(len(codes), BLANK)
+    for code, level in enumerate(variable.as_treatment().levels or ()):
+        if isinstance(level, str):
+            raise InputError(
+                f"{variable.name} is a category; use ==, != or in with "
+                f"{listing(variable.levels or (), 20)}."
+            )
+        numbers[codes == code] = level
+    return numbers
