@@ -52,6 +52,16 @@ def add_force(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace an earlier result")
 
 
+def add_incomplete(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--incomplete",
+        choices=("blank", "advise"),
+        default="blank",
+        help="where a rule variable was not recorded: no advice (default), or advice averaged over "
+        "its likely values",
+    )
+
+
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The flags that were given, so that the library's defaults are the only ones."""
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}

@@ -10,6 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT", help="a saved fit, such as fit.nc")
     arguments.add_table(parser, with_study=False)
     parser.add_argument("--stage", required=True, type=int, metavar="N", help="from 1")
+    arguments.add_incomplete(parser)
     parser.add_argument("--out", metavar="FILE", help="default: standard output")
     arguments.add_force(parser)
 
@@ -21,7 +22,7 @@ def run(args: argparse.Namespace) -> None:
 
     fit = load(args.fit)
     number = fit.state.stage(args.stage).number
-    table = advice.table(fit.state, arguments.read_data(args, fit.study), number)
+    table = advice.table(fit.state, arguments.read_data(args, fit.study), number, args.incomplete)
     if args.out:
         write_csv(prepare_file(args.out, force=args.force), table)
     else:

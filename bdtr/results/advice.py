@@ -1,60 +1,66 @@
-"""Apply a fitted stage to new patients."""
+"""The advice for each row of a table, with a note on whatever qualifies it."""
 
 import numpy as np
 import pandas as pd
 
-from bdtr.cohort import EncodedPatients, encode_patients
+from bdtr.cohort.conditions import UNKNOWN
+from bdtr.cohort.frames import AnyFrame
 from bdtr.estimators.rules.rule import agreement
-from bdtr.numerics.arrays import Floats, row_blocks, take_rows
+from bdtr.numerics.arms import NO_ARM
+from bdtr.numerics.arrays import Floats, Indices, Mask, blank_name
 from bdtr.numerics.kernels.features import Categorical
-from bdtr.results.state import StageResult, State
+from bdtr.results.effects import Effects, estimate_effects
+from bdtr.results.new_patients import NewPatients
+from bdtr.results.state import State
+from bdtr.study.fields import as_choice
+
+INCOMPLETE = ("blank", "advise")
 
 
-def encode(state: State, stage: StageResult, data: pd.DataFrame) -> EncodedPatients:
-    """As `encode_patients`, with levels that this stage's own patients lacked counted as unseen."""
-    patients = encode_patients(data, state.study, state.variables, stage.number)
-    for name, values in patients.columns.items():
-        feature, levels = stage.features[name], state.variables[name].levels or ()
-        if isinstance(feature, Categorical):
-            for code in set(range(len(levels))) - set(feature.codes):
-                unseen = values == code
-                patients.problems[name][unseen] = (
-                    f"{name} {levels[code]!r} was not seen at this stage"
-                )
-                values[unseen] = np.nan
-    return patients
+def advises(incomplete: str) -> bool:
+    return as_choice("incomplete", incomplete, INCOMPLETE) == "advise"
 
 
-def treatments(state: State, stage: StageResult, patients: EncodedPatients) -> pd.Series:
-    arm = stage.rule.decide(patients.columns, len(patients.index))
-    labels = state.treatment(stage.number).levels
-    chosen = pd.array(list(labels or ())).take(arm.astype(int), allow_fill=True)
-    return pd.Series(chosen, index=patients.index, name="treatment")
+def treatments(patients: NewPatients, incomplete: str) -> pd.Series:
+    arm = patients.ruled
+    if advises(incomplete) and (arm == NO_ARM).any():
+        arm = _chosen(patients, estimate_effects(patients, arm == NO_ARM, with_unseen=True))
+    return pd.Series(_labels(patients, arm), index=patients.index, name="treatment")
 
 
-def recommendations(state: State, stage: StageResult, patients: EncodedPatients) -> pd.DataFrame:
-    size, treatment = len(patients.index), treatments(state, stage, patients)
-    agreeing = np.full(size, np.nan)
+def recommendations(patients: NewPatients, incomplete: str) -> pd.DataFrame:
+    state, stage, rows = patients.state, patients.stage, np.arange(patients.size)
+    effects = estimate_effects(patients, rows >= 0, with_unseen=advises(incomplete))
+    arm, agreeing = _chosen(patients, effects), np.full(patients.size, np.nan)
     if state.settings.is_bayesian:
-        agreeing = agreement(stage.rule, patients.columns, size)
-    effect, low, high, benefit = _effects(state, stage, patients)
+        agreeing = agreement(stage.rule, patients.columns, patients.size, patients.allowed)
+        agreeing = np.where(patients.ruled == NO_ARM, effects.favoured[arm, rows], agreeing)
+        if patients.permitted is not None:
+            agreeing[(patients.permitted > 0).sum(axis=0) == 1] = 1
+        agreeing[arm == NO_ARM] = np.nan
+    # With two arms the effect is the same one whatever the advice.
+    reference = state.treatment(stage.number).reference
+    compared = arm if stage.rule.arm_count > 2 else np.full(patients.size, 1 - reference)
+
+    def of_compared(values: Floats) -> Floats:
+        return np.where(compared == NO_ARM, np.nan, values[compared, rows])
+
     table = {
-        "treatment": treatment.array,
+        "treatment": _labels(patients, arm),
         "agreement": agreeing,
-        "effect": effect,
-        "effect_low": low,
-        "effect_high": high,
-        "prob_benefit": benefit,
-        "note": _notes(stage, patients, treatment.isna().to_numpy(), np.isnan(effect)),
+        "effect": of_compared(effects.estimate),
+        "effect_low": of_compared(effects.low),
+        "effect_high": of_compared(effects.high),
+        "prob_benefit": of_compared(effects.benefit),
+        "note": _notes(patients, arm, effects, np.isnan(of_compared(effects.estimate))),
     }
     return pd.DataFrame(table, index=patients.index)
 
 
-def table(state: State, data: pd.DataFrame, number: int) -> pd.DataFrame:
+def table(state: State, data: AnyFrame, number: int, incomplete: str = "blank") -> pd.DataFrame:
     """`recommendations` for a file: led by the patient's id (or row, from 1) and the stage."""
-    stage = state.stages[number - 1]
-    patients = encode(state, stage, data)
-    found = recommendations(state, stage, patients).reset_index(drop=True)
+    patients = NewPatients.read(state, number, data)
+    found = recommendations(patients, incomplete).reset_index(drop=True)
     found.insert(0, "stage", number)
     name = "id" if state.study.id in found else state.study.id
     if patients.ids is not None and name:
@@ -67,47 +73,49 @@ def table(state: State, data: pd.DataFrame, number: int) -> pd.DataFrame:
     return found.astype({"treatment": object})
 
 
-def _effects(state: State, stage: StageResult, patients: EncodedPatients) -> Floats:
-    """(4, patients): the contrast, its 95% limits and the probability of benefit."""
-    size = len(patients.index)
-    found = np.full((4, size), np.nan)
-    if stage.q is None:
-        return found
-    draws = stage.q.contrast_draws
-    complete = np.ones(size, dtype=bool)
-    for values in patients.columns.values():
-        complete &= ~np.isnan(values)
-    sign = 1 if state.study.goal == "maximize" else -1
-    for block in row_blocks(int(complete.sum()), max(draws.shape)):
-        rows = np.flatnonzero(complete)[block]
-        contrast = stage.q.gains(take_rows(patients.columns, rows), len(rows))[:, 0].T.copy()
-        found[0, rows] = contrast.mean(axis=1)
-        if state.settings.is_bayesian:
-            contrast.sort(axis=1)
-            found[1:3, rows] = np.quantile(contrast, [0.025, 0.975], axis=1)
-            found[3, rows] = (sign * contrast > 0).mean(axis=1)
-    return found
+def _chosen(patients: NewPatients, effects: Effects) -> Indices:
+    return np.where(patients.ruled == NO_ARM, effects.expected_arm, patients.ruled)
 
 
-def _notes(
-    stage: StageResult, patients: EncodedPatients, no_choice: Floats, no_effect: Floats
-) -> Floats:
-    notes = np.full(len(patients.index), "", dtype=object)
+def _labels(patients: NewPatients, arm: Indices) -> pd.api.extensions.ExtensionArray:
+    labels = patients.state.treatment(patients.stage.number).levels
+    return pd.array(list(labels or ())).take(arm.astype(int), allow_fill=True)
 
-    def add(rows: Floats, text: object) -> None:
+
+def _notes(patients: NewPatients, arm: Indices, effects: Effects, no_effect: Mask) -> Floats:
+    stage, columns = patients.stage, patients.columns
+    spec = patients.state.study.stages[stage.number - 1]
+    labels = patients.state.treatment(stage.number).levels or ()
+    notes = np.full(patients.size, "", dtype=object)
+
+    def add(rows: Mask, text: object) -> None:
         notes[rows] += np.where(notes[rows] == "", "", "; ").astype(object) + text
 
+    add(patients.eligible == UNKNOWN, f"it is not known whether {spec.eligible}")
     for problem in patients.problems.values():
         add(problem != "", problem[problem != ""])
+    law = "patients who lack it" if effects.is_modelled else "the complete patients"
+    is_averaged, is_ruled = effects.expected_arm != NO_ARM, patients.ruled != NO_ARM
+    for rows, what in ((~is_ruled, "advised by averaging"), (is_ruled, "the effect is averaged")):
+        add(is_averaged & rows, f"{what} over the unseen value, as it is spread among {law}")
+    if patients.permitted is not None:
+        for label, permitted in zip(labels, patients.permitted, strict=True):
+            add(permitted == 0, f"{label!r} is not allowed")
+            add(permitted == UNKNOWN, f"{label!r} may not be allowed")
     if stage.q is None:
         add(np.ones(len(notes), dtype=bool), "this method gives no effect estimate")
-    add((no_choice | no_effect) & (notes == ""), "a formula is undefined at these values")
-    for name, values in patients.columns.items():
-        feature = stage.features[name]
+    add(((arm == NO_ARM) | no_effect) & (notes == ""), "a formula is undefined at these values")
+    if stage.support:
+        lacking = stage.support.lacking(columns, arm)
+        for code, label in enumerate(labels):
+            add(lacking & (arm == code), f"patients like this almost never got {label!r}")
+    for name in patients.problems:
+        values, feature = columns[name], stage.features[name]
         if not isinstance(feature, Categorical):
             outside = (values < feature.low) | (values > feature.high)
             add(
-                outside,
+                outside & (columns.get(blank_name(name), 0) == 0),
                 f"{name} is outside the fitted range, {feature.low:.6g} to {feature.high:.6g}",
             )
+    notes[patients.eligible == 0] = f"not eligible: this decision is for {spec.eligible}"
     return notes

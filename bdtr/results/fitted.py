@@ -1,5 +1,8 @@
 """What can be asked of a fit without the layers above: the base of `bdtr.Fit`."""
 
+from bdtr.cohort.frames import AnyFrame
+from bdtr.results.new_patients import NewPatients
+from bdtr.results.effects import effects_table
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -76,17 +79,29 @@ class Fitted:
         """Print it, or call `to_dict` on it."""
         return Summary(self.state)
 
-    def recommend(self, data: pd.DataFrame, stage: int = 1) -> pd.DataFrame:
-        """The regime's choice for each row, and how sure it is. Needs the history up to `stage`."""
-        result = self.state.stage(stage)
-        patients = advice.encode(self.state, result, data)
-        return advice.recommendations(self.state, result, patients)
+    def recommend(self, data: AnyFrame, stage: int = 1, incomplete: str = "blank") -> pd.DataFrame:
+        """The regime's choice for each row, and how sure it is. Needs the history up to `stage`.
 
-    def decide(self, data: pd.DataFrame, stage: int = 1) -> pd.Series:
+        incomplete: where a rule variable was not recorded, "blank" gives no advice, and "advise"
+            averages over the values that the missingness model says it may have had.
+
+        The columns are treatment, agreement, effect, effect_low, effect_high, prob_benefit and
+        note. With three or more arms the effect is the advised arm's, from the reference.
+        """
+        return advice.recommendations(NewPatients.read(self.state, stage, data), incomplete)
+
+    def decide(self, data: AnyFrame, stage: int = 1, incomplete: str = "blank") -> pd.Series:
         """The `treatment` column of `recommend` alone, which is much quicker."""
-        result = self.state.stage(stage)
-        patients = advice.encode(self.state, result, data)
-        return advice.treatments(self.state, result, patients)
+        return advice.treatments(NewPatients.read(self.state, stage, data), incomplete)
+
+    def effects(self, data: AnyFrame, stage: int = 1, incomplete: str = "blank") -> pd.DataFrame:
+        """A row for each patient and arm, under the patient's index.
+
+        effect, effect_low and effect_high are from the reference arm, and blank for a barred arm.
+        prob_best is the chance that the arm is the best of those that the patient may have.
+        """
+        patients = NewPatients.read(self.state, stage, data)
+        return effects_table(patients, with_unseen=advice.advises(incomplete))
 
     def threshold(self, stage: int = 1) -> Threshold | None:
         """The cut-off and its 95% interval, if the stage's rule is linear in one number."""
@@ -97,17 +112,22 @@ class Fitted:
         """The estimating-equation γ with its standard error; None where none was estimated."""
         return self.state.stage(stage).gamma_ee
 
-    def pseudo_outcome(self, data: pd.DataFrame, stage: int = 1) -> Floats:
-        """The next stage's Q at its reported rule; NaN where that history is incomplete."""
+    def pseudo_outcome(self, data: AnyFrame, stage: int = 1) -> Floats:
+        """Q at the reported rule of each patient's next decision.
+
+        NaN where that history is incomplete, or there is none, so that it is their own outcome.
+        """
         if self.state.stage(stage) is self.state.stages[-1]:
             raise InputError(
                 f"Stage {stage} is the last: its pseudo-outcome is the outcome itself."
             )
-        following = self.state.stage(stage + 1)
-        patients = advice.encode(self.state, following, data)
-        columns, size = patients.columns, len(patients.index)
-        if following.q is None:
-            return np.full(size, np.nan)
-        choice = following.rule.decide(columns, size)
-        banked = banked_outcome(self.study, stage + 1, columns, size)
-        return banked + following.q.predict(columns, choice)
+        found: Floats = np.full(1, np.nan)
+        for later in self.state.stages[stage:][::-1]:
+            patients = NewPatients.read(self.state, later.number, data)
+            own = np.full(patients.size, np.nan)
+            if later.q:
+                own = later.q.predict(patients.columns, patients.ruled)
+                if not later.is_binary:
+                    own += banked_outcome(self.study, later.number, patients.columns, patients.size)
+            found = np.where(patients.eligible == 0, found, np.where(patients.ruled < 0, np.nan, own))
+        return found

@@ -4,6 +4,7 @@ A class or a field can be renamed freely: write the old key as `key=new_field`. 
 default in its class. Any other change, or one to a basis that a fit evaluates, is a new format.
 """
 
+from bdtr.estimators.support import Support
 from typing import Any, get_origin
 
 import cattrs
@@ -31,6 +32,7 @@ RECORDS: dict[type, str] = {
     Settings: "seed method draws tune chains priors nuisance surrogate bootstrap",
     Priors: "main_scale effect_scale curvature spread shared_spread eta_scale gamma_scale",
     Variable: "name levels stage_value blank reference",
+    Support: "basis coefficients",
     Guess: "name centre relatives spans slopes",
     Notice: "code message advice stage is_warning",
     state.Convergence: "divergences max_rhat min_ess",
@@ -38,7 +40,7 @@ RECORDS: dict[type, str] = {
     state.StagePatients: "rows treatment_weight respondents response_weight pseudo_outcome",
     state.StageResult: "number flow analysed features rule arm_shares confident_share q values "
     "gamma gamma_ee gamma_narrowing treatment_weights response_weights lopsided_share scales "
-    "missingness bootstrap guesses",
+    "missingness bootstrap guesses support unsupported_share is_binary",
     StageFlow: "stage entered missing_history missing_treatment complete treated other "
     "respondents missing_by_column ineligible by_arm lost_only_to unmeasured_by_column",
     state.WeightSummary: "count effective_size largest top_share pareto_k",

@@ -1,5 +1,6 @@
 """A fit as plain data. `schema` says how each class is saved."""
 
+from bdtr.estimators.support import Support
 from dataclasses import dataclass
 
 from bdtr.cohort import Cohort, StageFlow, Variable
@@ -77,6 +78,10 @@ class StageResult:
     bootstrap: Bootstrap | None = None
     # How a number is filled in where it is rightly blank.
     guesses: tuple[Guess, ...] = ()
+    # Also the share of the analysed patients who are advised an arm that it finds lacking.
+    support: Support | None = None
+    unsupported_share: float | None = None
+    is_binary: bool = False
 
     @property
     def rule_spread(self) -> Rule | None:

@@ -128,7 +128,7 @@ def test_which_numbers_are_suspect(table, study, values, is_suspect):
         (lambda t: with_cell(t, "y2", -np.inf).infer_objects(), "infinite"),
         (lambda t: with_cell(t, "patient", "0001 "), "duplicates: row 2.*row 4"),
         (lambda t: with_cell(t, "patient", None), "id 'patient' is missing in row 4"),
-        (lambda t: with_cell(t, "a1", 2), r"has 3: .*2 \(1 patient\)"),
+        (lambda t: t.assign(a1=np.arange(len(t)) % 9), r"2 to 8 values, but has 9: 0 \(23 pat"),
         (lambda t: t.assign(a1=1), "2 to 8 values, but has 1"),
         (lambda t: t.assign(y2=t.a1.map({0: "no", 1: "yes"})), "Recode it as 1 and 0"),
         (lambda t: t.assign(age=np.nan), "missing for every patient"),

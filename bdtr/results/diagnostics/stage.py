@@ -1,5 +1,6 @@
 """Reduce one step of the induction to the plain data that a fit keeps."""
 
+from bdtr.estimators.support import learn_support
 import numpy as np
 
 from bdtr.cohort import StageFlow
@@ -32,6 +33,8 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
             gamma = np.full_like(gamma, stage.spec.gamma)
     chosen = rule.decide(stage.columns, stage.size, stage.allowed)
     weight, arms = step.treatment_weight, range(stage.arm_count)
+    support = learn_support(stage)
+    lacking = support.lacking(stage.columns, chosen)
     return StageResult(
         number=stage.number,
         flow=flow,
@@ -52,6 +55,9 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
         lopsided_share=lopsided_share(stage),
         scales=step.q.scales,
         guesses=stage.guesses,
+        support=support,
+        unsupported_share=float(np.average(lacking, weights=stage.sampling)),
+        is_binary=stage.is_binary,
         missingness=response.posterior if response else None,
     )
 

@@ -1,0 +1,108 @@
+"""Each arm's effect for new patients, from the draws of the Q-function."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bdtr.numerics.arms import NO_ARM, all_arms, best_arm
+from bdtr.numerics.arrays import Floats, Indices, Mask, row_blocks, take_rows
+from bdtr.results.new_patients import NewPatients
+from bdtr.results.unseen import UnseenLaw
+
+
+@dataclass(frozen=True)
+class Effects:
+    """(arms, patients) each, from the reference arm; NaN where there is none, or no draws."""
+
+    estimate: Floats
+    low: Floats
+    high: Floats
+    # The chance that the arm beats the reference, a tie counting half; and that it beats all.
+    benefit: Floats
+    best: Floats
+    # Where a value was not recorded: the share of draws in which the arm is best on average.
+    favoured: Floats
+    # (patients,) the arm that is best on average there, and elsewhere NO_ARM.
+    expected_arm: Indices
+    # Whether a missingness model gave the law of those values.
+    is_modelled: bool
+
+
+def estimate_effects(patients: NewPatients, rows: Mask, *, with_unseen: bool) -> Effects:
+    """For the advisable ones among `rows`."""
+    state, stage, allowed = patients.state, patients.stage, patients.allowed
+    reference = state.treatment(stage.number).reference
+    sign = 1 if state.study.goal == "maximize" else -1
+    found = np.full((6, stage.rule.arm_count, patients.size), np.nan)
+    estimate, low, high, benefit, best, favoured = found
+    expected_arm, law = np.full(patients.size, NO_ARM), None
+    rows = rows & patients.is_advisable & (stage.q is not None)
+    if with_unseen and (rows & ~patients.is_complete).any():
+        law = UnseenLaw(state, stage)
+    for block, expected, spread in _gain_draws(patients, rows, law):
+        within = None if allowed is None else allowed[:, block]
+        mean = all_arms(expected.mean(axis=0))
+        estimate[:, block] = mean - mean[reference]
+        if spread is not None:
+            expected_arm[block] = best_arm(sign * mean[1:], within)
+        if not state.settings.is_bayesian:
+            continue
+        gains = expected if spread is None else expected + spread
+        best[:, block] = _shares(sign * gains, within)
+        if spread is not None:
+            favoured[:, block] = _shares(sign * expected, within)
+        low[reference, block], high[reference, block], benefit[reference, block] = 0, 0, 0.5
+        baseline = gains[:, reference - 1] if reference else 0
+        for arm in set(range(len(estimate))) - {reference}:
+            # Sorting each patient's draws in place is far quicker than NumPy's own quantiles.
+            effect = np.ascontiguousarray(((gains[:, arm - 1] if arm else 0) - baseline).T)
+            effect.sort(axis=1)
+            low[arm, block], high[arm, block] = np.quantile(effect, [0.025, 0.975], axis=1)
+            benefit[arm, block] = (sign * effect > 0).mean(axis=1)
+    if allowed is not None:
+        is_barred = ~allowed & (np.arange(len(allowed)) != reference)[:, None]
+        found[:4, is_barred] = np.nan
+    is_modelled = bool(law and law.is_modelled)
+    return Effects(estimate, low, high, benefit, best, favoured, expected_arm, is_modelled)
+
+
+def effects_table(patients: NewPatients, *, with_unseen: bool) -> pd.DataFrame:
+    found = estimate_effects(patients, np.ones(patients.size, dtype=bool), with_unseen=with_unseen)
+    labels = patients.state.treatment(patients.stage.number).levels or ()
+    table = {
+        "arm": pd.array(list(labels)).take(np.tile(np.arange(len(labels)), patients.size)),
+        "effect": found.estimate.T.ravel(),
+        "effect_low": found.low.T.ravel(),
+        "effect_high": found.high.T.ravel(),
+        "prob_best": found.best.T.ravel(),
+    }
+    return pd.DataFrame(table, index=patients.index.repeat(len(labels)))
+
+
+def _gain_draws(
+    patients: NewPatients, rows: Mask, law: UnseenLaw | None
+) -> Iterator[tuple[Indices, Floats, Floats | None]]:
+    """Blocks of patients, with their expected gains and the spread that unseen values add."""
+    q, columns = patients.stage.q, patients.columns
+    if q is None:
+        return
+    width = max(len(q.contrast_draws) * patients.stage.rule.arm_count, q.contrast_draws.shape[-1])
+    complete = np.flatnonzero(rows & patients.is_complete)
+    for block in (complete[part] for part in row_blocks(len(complete), width)):
+        yield block, q.gains(take_rows(columns, block), len(block)), None
+    if law:
+        incomplete = np.flatnonzero(rows & ~patients.is_complete)
+        gaps = np.column_stack([np.isnan(values[incomplete]) for values in columns.values()])
+        pattern = np.unique(gaps, axis=0, return_inverse=True)[1].ravel()
+        for alike in (incomplete[pattern == kind] for kind in range(pattern.max() + 1)):
+            for block in (alike[part] for part in row_blocks(len(alike), width)):
+                yield block, *law.gains(take_rows(columns, block), len(block))
+
+
+def _shares(gains: Floats, allowed: Mask | None) -> Floats:
+    """(arms, patients) share of the draws in which each arm is the best allowed."""
+    winner = best_arm(gains, allowed)
+    shares = np.array([(winner == arm).mean(axis=0) for arm in range(gains.shape[1] + 1)])
+    return np.where(np.isnan(gains[0, 0]), np.nan, shares)

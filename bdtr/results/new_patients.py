@@ -1,0 +1,70 @@
+"""A table of patients as one fitted stage sees them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bdtr.cohort import EncodedPatients, encode_patients
+from bdtr.cohort.blanks import fill_blanks
+from bdtr.cohort.frames import AnyFrame
+from bdtr.cohort.variable import BLANK
+from bdtr.numerics.arms import NO_ARM
+from bdtr.numerics.arrays import Indices, Mask
+from bdtr.numerics.kernels.features import Categorical
+from bdtr.results.state import StageResult, State
+
+
+@dataclass(frozen=True, eq=False)
+class NewPatients(EncodedPatients):
+    """With rightful blanks filled. Whatever this stage's own patients never had is NaN."""
+
+    state: State
+    stage: StageResult
+
+    @classmethod
+    def read(cls, state: State, number: int, data: AnyFrame) -> "NewPatients":
+        stage = state.stage(number)
+        needed = [name for name in state.study.history(number) if name in stage.rule.variables]
+        coded = encode_patients(data, state.study, state.variables, number, needed)
+        columns = fill_blanks(coded.columns, state.variables, stage.guesses)
+        for name, problems in coded.problems.items():
+            values, feature = columns[name], stage.features[name]
+            if isinstance(feature, Categorical):
+                for code, label in enumerate(state.variables[name].levels or ()):
+                    if code not in feature.codes:
+                        problems[values == code] = f"{name} {label!r} was not seen at this stage"
+                        values[values == code] = np.nan
+            is_new_blank = np.isnan(values) & (coded.columns[name] == BLANK)
+            problems[is_new_blank] = f"{name} is blank, and never was in the fit"
+        return cls(**vars(coded) | {"columns": columns}, state=state, stage=stage)
+
+    @property
+    def size(self) -> int:
+        return len(self.index)
+
+    @property
+    def allowed(self) -> Mask | None:
+        """(arms, patients): the arms that each is known to be allowed."""
+        return None if self.permitted is None else self.permitted == 1
+
+    @property
+    def is_advisable(self) -> Mask:
+        """They have a decision, and some arm to be given."""
+        return (self.eligible == 1) & (True if self.allowed is None else self.allowed.any(axis=0))
+
+    @cached_property
+    def is_complete(self) -> Mask:
+        gaps = [np.isnan(values) for values in self.columns.values()]
+        return ~np.any([np.zeros(self.size, dtype=bool), *gaps], axis=0)
+
+    @cached_property
+    def ruled(self) -> Indices:
+        """The rule's arms; NO_ARM where there is no decision, or a missing value decides."""
+        rule = self.stage.rule
+        arm = rule.decide(self.columns, self.size, self.allowed)
+        if self.permitted is not None:
+            possible = self.permitted > 0
+            arm = np.where(arm == rule.decide(self.columns, self.size, possible), arm, NO_ARM)
+            arm = np.where(possible.sum(axis=0) == 1, possible.argmax(axis=0), arm)
+        return np.where(self.is_advisable, arm, NO_ARM)
