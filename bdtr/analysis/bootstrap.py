@@ -4,10 +4,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from bdtr.cohort import Cohort
 from bdtr.estimators.rules.rule import Rule
-from bdtr.numerics.arrays import spread_rows
+from bdtr.numerics.arrays import spread_rows, take_rows
+from bdtr.numerics.clusters import few_cluster_variance
 from bdtr.numerics.draws import Draws
 from bdtr.results.fitting import fit_cohort
 from bdtr.results.state import Bootstrap, StageResult, State
@@ -39,23 +41,34 @@ def with_bootstrap(
         advice = "The intervals rest on the others, if at least half remain, and may be too narrow."
         notices += (Notice("bootstrap_failures", message, advice),)
     if 2 * len(refits) >= count:
-        stages = tuple(replace(s, bootstrap=_collect(s, refits, cohort)) for s in stages)
+        stages = tuple(replace(s, bootstrap=_collect(state, s, refits)) for s in stages)
     return replace(state, stages=stages, notices=notices)
 
 
 def _refit(cohort: Cohort, settings: Settings, index: int) -> Refit | None:
-    rows = (
-        Draws(1, settings.seed).generator("resample", index).integers(cohort.size, size=cohort.size)
-    )
     try:
-        fit = fit_cohort(cohort.take(rows), settings)
+        fit = fit_cohort(
+            _resample(cohort, Draws(1, settings.seed).generator("resample", index)), settings
+        )
     except InputError:
         return None
     return [(stage.rule, float(stage.values[0])) for stage in fit.stages]
 
 
-def _collect(stage: StageResult, refits: list[Refit], cohort: Cohort) -> Bootstrap:
-    complete = np.flatnonzero(cohort.complete(stage.number))
-    sample = cohort.take(complete[spread_rows(len(complete), 20_000)])
+def _resample(cohort: Cohort, generator: np.random.Generator) -> Cohort:
+    """Of patients, or of whole clusters. A cluster that is drawn twice counts as two."""
+    if cohort.cluster is None:
+        return cohort.take(generator.integers(cohort.size, size=cohort.size))
+    members = list(pd.Series(cohort.cluster).groupby(cohort.cluster).indices.values())
+    # Drawing fewer than there are undoes the bootstrap's narrowness with few clusters.
+    count = round(len(members) / few_cluster_variance(cohort.cluster))
+    drawn = [members[place] for place in generator.integers(len(members), size=max(count, 2))]
+    numbers = np.repeat(np.arange(len(drawn)), [len(rows) for rows in drawn])
+    return replace(cohort.take(np.concatenate(drawn)), cluster=numbers)
+
+
+def _collect(state: State, stage: StageResult, refits: list[Refit]) -> Bootstrap:
+    rows = spread_rows(stage.analysed, 20_000)
+    sample = take_rows(state.stage_columns(stage.number), rows)
     rules, values = zip(*(refit[stage.number - 1] for refit in refits), strict=True)
-    return Bootstrap(stage.rule.gather(rules, sample.columns, sample.size), np.array(values))
+    return Bootstrap(stage.rule.gather(rules, sample, len(rows)), np.array(values))

@@ -8,6 +8,7 @@ from bdtr.cohort import Cohort
 from bdtr.estimators.missingness.tilt import tilt_terms
 from bdtr.results.fitted import Fitted
 from bdtr.study import Study
+from bdtr.study.stage import read_by_conditions
 
 _GRID_POINTS = 13
 # In log-odds of being missing for each sd of the pseudo-outcome.
@@ -27,11 +28,13 @@ def default_grid(fit: Fitted, number: int, centre: float) -> list[float]:
 def without_incomplete_covariates(cohort: Cohort) -> tuple[Study, list[str]]:
     """The study less each covariate that is missing for someone treated at its stage."""
     study = cohort.study
+    needed = {name for s in study.stages for name in (*read_by_conditions(s), s.time)}
     left_out = [
         name
         for stage in study.stages
         for name in stage.covariates
-        if np.isnan(cohort.columns[name][~np.isnan(cohort.columns[stage.treatment])]).any()
+        if np.isnan(cohort.columns[name][np.isfinite(cohort.columns[stage.treatment])]).any()
+        and name not in needed
     ]
 
     def kept(names: tuple[str, ...]) -> tuple[str, ...]:

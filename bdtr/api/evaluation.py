@@ -112,7 +112,7 @@ def evaluate(
     stages = [step.stage for step in valuer.steps]
     notices = [*cohort.notices, *valuer.notices]
     for step, flow in zip(valuer.steps, cohort.flow(), strict=True):
-        notices += stage_notices(stage_result(step, flow))
+        notices += stage_notices(stage_result(step, flow), cohort.treatment(flow.stage))
 
     regimes: list[Fit] = []
     if rule is not None:
@@ -134,7 +134,7 @@ def evaluate(
             description="Splits",
         )
         pairs = [
-            (valuer.value(fitted_choices(fit, stages), ~mask), valuer.observed_care(~mask))
+            (valuer.value(fitted_choices(fit, cohort, stages), ~mask), valuer.observed_care(~mask))
             for fit, mask in zip(regimes, masks, strict=True)
         ]
     maximizes = study.goal == "maximize"

@@ -14,6 +14,7 @@ from bdtr.analysis.sensitivity import Sensitivity
 from bdtr.analysis.variations import default_grid, without_incomplete_covariates
 from bdtr.api.fit import Fit
 from bdtr.cohort import Cohort, build_cohort
+from bdtr.cohort.blanks import fill_blanks
 from bdtr.numerics.arrays import Floats
 from bdtr.results.fitting import fit_cohort
 from bdtr.runtime.errors import InputError
@@ -126,8 +127,9 @@ def _subsets(names: Sequence[str]) -> Iterator[tuple[str, ...]]:
 
 
 def _choices(fit: Fit, cohort: Cohort, number: int) -> Floats:
-    patients = cohort.take(cohort.complete(number))
-    return fit.state.stage(number).rule.decide(patients.columns, patients.size)
+    patients, stage = cohort.take(cohort.complete(number)), fit.state.stage(number)
+    columns = fill_blanks(patients.columns, cohort.variables, stage.guesses)
+    return stage.rule.decide(columns, patients.size, patients.allowed(number))
 
 
 def _refit(

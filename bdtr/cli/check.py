@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from bdtr.cohort import build_cohort
+    from bdtr.cohort.fittable import column_costs
     from bdtr.cohort.stages import stage_data
     from bdtr.induction.parts import Parts
     from bdtr.results.fitting import prepare
@@ -21,10 +22,12 @@ def run(args: argparse.Namespace) -> None:
 
     cohort = build_cohort(*arguments.read_inputs(args))
     print(f"{cohort.size} patients; the goal is to {cohort.study.goal} the outcome.")
-    for flow, stage in zip(cohort.flow(), cohort.study.stages, strict=True):
-        print(f"\n{stage_heading(flow.stage, cohort.variables[stage.treatment])}")
+    for flow in cohort.flow():
+        print(f"\n{stage_heading(flow.stage, cohort.treatment(flow.stage))}")
         print(labelled("Patients", flow_text(flow)))
-        for name in stage.covariates:
+        if len(flow.missing_by_column) > 1:
+            print(labelled("Cost", column_costs([flow])))
+        for name in cohort.study.new_columns(flow.stage):
             levels = cohort.variables[name].levels
             kind = "a number" if levels is None else f"one of {', '.join(map(repr, levels))}"
             print(labelled("Covariate", f"{name}: {kind}"))

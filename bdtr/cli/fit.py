@@ -10,6 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
     arguments.add_force(parser)
     parser.add_argument("--bootstrap", type=int, metavar="N", help="resamples, for point methods")
+    arguments.add_incomplete(parser)
     arguments.add_fitting(parser, "bayes")
 
 
@@ -21,4 +22,4 @@ def run(args: argparse.Namespace) -> None:
     data, study = arguments.read_inputs(args)
     folder = prepare_folder(args.out, FILES, force=args.force)
     options = arguments.fitting_options(args) | arguments.given(args, "bootstrap")
-    write_results(fit(data, study, **options), data, folder)
+    write_results(fit(data, study, **options), data, folder, args.incomplete)

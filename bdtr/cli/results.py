@@ -16,7 +16,7 @@ from bdtr.runtime.output import write_csv, write_text
 FILES = ("fit.nc", "summary.json", "recommendations.csv", "report.html")
 
 
-def write_results(fit: Fit, data: pd.DataFrame, folder: Path) -> None:
+def write_results(fit: Fit, data: pd.DataFrame, folder: Path, incomplete: str = "blank") -> None:
     """Save and print the fit first, so that a later failure cannot lose it."""
     saved, *others = (folder / name for name in FILES)
     fit.save(saved)
@@ -38,7 +38,9 @@ def _write_others(
     content = fit.summary().to_dict()
     write_text(summary, json_text(content))
     stages = range(1, len(fit.study.stages) + 1)
-    write_csv(recommendations, pd.concat(advice.table(fit.state, data, n) for n in stages))
+    write_csv(
+        recommendations, pd.concat(advice.table(fit.state, data, n, incomplete) for n in stages)
+    )
     text = str(fit.summary())
     try:
         twin = None

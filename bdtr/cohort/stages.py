@@ -79,10 +79,6 @@ class StageData:
     def is_binary(self) -> bool:
         return self.bounds is not None
 
-    @cached_property
-    def is_clustered(self) -> bool:
-        return len(np.unique(self.units)) < self.size
-
     @property
     def spec(self) -> Stage:
         return self.study.stages[self.number - 1]

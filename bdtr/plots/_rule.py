@@ -26,8 +26,8 @@ from bdtr.plots._canvas import (
     styled,
 )
 from bdtr.plots._inputs import Span
-from bdtr.results import advice
 from bdtr.results.fitted import Fitted
+from bdtr.results.new_patients import NewPatients
 from bdtr.runtime.errors import InputError
 
 _CURVE_POINTS, _MAP_POINTS = 600, 90
@@ -136,7 +136,7 @@ def _compared(fit: Fitted, other: Fitted, stage: int, grid: Columns) -> _Boundar
     inputs.check_comparable(fit, other)
     size, result = inputs.row_count(grid), other.state.stage(stage)
     table = decode(Cohort(fit.study, fit.state.variables, grid, np.zeros(size)))
-    score = result.rule.score(advice.encode(other.state, result, table).columns, size)[0]
+    score = result.rule.score(NewPatients.read(other.state, stage, table).columns, size)[0]
     label = f"{inputs.comparison_name(fit, other)} rule"
     return _Boundary(label, inputs.orientation(fit, other, stage) * score, ORANGE, "dashed")
 

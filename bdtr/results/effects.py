@@ -54,10 +54,10 @@ def estimate_effects(patients: NewPatients, rows: Mask, *, with_unseen: bool) ->
         if spread is not None:
             favoured[:, block] = _shares(sign * expected, within)
         low[reference, block], high[reference, block], benefit[reference, block] = 0, 0, 0.5
-        baseline = gains[:, reference - 1] if reference else 0
+        gains = all_arms(gains)
         for arm in set(range(len(estimate))) - {reference}:
             # Sorting each patient's draws in place is far quicker than NumPy's own quantiles.
-            effect = np.ascontiguousarray(((gains[:, arm - 1] if arm else 0) - baseline).T)
+            effect = np.ascontiguousarray((gains[:, arm] - gains[:, reference]).T)
             effect.sort(axis=1)
             low[arm, block], high[arm, block] = np.quantile(effect, [0.025, 0.975], axis=1)
             benefit[arm, block] = (sign * effect > 0).mean(axis=1)

@@ -1,20 +1,20 @@
 """What can be asked of a fit without the layers above: the base of `bdtr.Fit`."""
 
-from bdtr.cohort.frames import AnyFrame
-from bdtr.results.new_patients import NewPatients
-from bdtr.results.effects import effects_table
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bdtr.cohort.frames import AnyFrame
 from bdtr.cohort.outcome import banked_outcome
 from bdtr.estimators.missingness.summaries import GammaEstimate
 from bdtr.estimators.rules.wording import Threshold, threshold
 from bdtr.numerics.arrays import Floats
 from bdtr.results import advice
+from bdtr.results.effects import effects_table
 from bdtr.results.inference_data import inference_data
+from bdtr.results.new_patients import NewPatients
 from bdtr.results.state import Convergence, State
 from bdtr.results.summary import Summary
 from bdtr.runtime.errors import InputError, Notice
@@ -129,5 +129,7 @@ class Fitted:
                 own = later.q.predict(patients.columns, patients.ruled)
                 if not later.is_binary:
                     own += banked_outcome(self.study, later.number, patients.columns, patients.size)
-            found = np.where(patients.eligible == 0, found, np.where(patients.ruled < 0, np.nan, own))
+            found = np.where(
+                patients.eligible == 0, found, np.where(patients.ruled < 0, np.nan, own)
+            )
         return found

@@ -1,6 +1,6 @@
 """A table of patients as one fitted stage sees them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +37,7 @@ class NewPatients(EncodedPatients):
                         values[values == code] = np.nan
             is_new_blank = np.isnan(values) & (coded.columns[name] == BLANK)
             problems[is_new_blank] = f"{name} is blank, and never was in the fit"
-        return cls(**vars(coded) | {"columns": columns}, state=state, stage=stage)
+        return cls(**vars(replace(coded, columns=columns)), state=state, stage=stage)
 
     @property
     def size(self) -> int:

@@ -4,7 +4,6 @@ A class or a field can be renamed freely: write the old key as `key=new_field`. 
 default in its class. Any other change, or one to a basis that a fit evaluates, is a new format.
 """
 
-from bdtr.estimators.support import Support
 from typing import Any, get_origin
 
 import cattrs
@@ -17,6 +16,7 @@ from bdtr.cohort.blanks import Guess
 from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
 from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
 from bdtr.estimators.rules.rule import ScoreRule
+from bdtr.estimators.support import Support
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.kernels.anova import AnovaBasis, Factor, Term
 from bdtr.numerics.kernels.features import Categorical, Feature, Numeric

@@ -1,6 +1,5 @@
 """A fit as plain data. `schema` says how each class is saved."""
 
-from bdtr.estimators.support import Support
 from dataclasses import dataclass
 
 from bdtr.cohort import Cohort, StageFlow, Variable
@@ -8,6 +7,7 @@ from bdtr.cohort.blanks import Guess, fill_blanks
 from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
 from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
 from bdtr.estimators.rules.rule import Rule
+from bdtr.estimators.support import Support
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask
 from bdtr.numerics.kernels.features import Feature
 from bdtr.runtime.errors import InputError, Notice

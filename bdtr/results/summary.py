@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ import numpy as np
 from bdtr.cohort import StageFlow, Variable
 from bdtr.estimators.rules.vocabulary import Vocabulary
 from bdtr.estimators.rules.wording import describe, threshold
+from bdtr.numerics.arms import all_arms
 from bdtr.numerics.arrays import Floats
 from bdtr.results.state import StageResult, State
 from bdtr.runtime.errors import Notice
 from bdtr.runtime.notebook import as_html
+from bdtr.study.names import listing
 
 NORMAL_95 = 1.959964
 _WIDTH = 100
@@ -47,6 +49,49 @@ def format_entry(entry: dict[str, Any]) -> str:
     return f"{estimate} (95% interval {low} to {high})"
 
 
+def _arm_entries(treatment: Variable, stage: StageResult) -> dict[str, Any]:
+    """Two arms go by their parts, treated and other; more go by their labels."""
+    arms, shares = treatment.levels or (), stage.arm_shares
+    described: dict[str, Any] = {"column": treatment.name}
+    if len(arms) == 2:
+        keys = {"treated": 1, "other": 0}
+        described |= {key: arms[arm] for key, arm in keys.items()}
+        found: dict[str, Any] = {"treated_share": shares[1]}
+    else:
+        keys = {str(label): arm for arm, label in enumerate(arms)}
+        described["arms"] = list(arms)
+        found = {
+            "treated_share": 1 - shares[treatment.reference],
+            "arm_shares": dict(zip(keys, shares, strict=True)),
+        }
+    if len(arms) > 2 or treatment.reference:
+        described["reference"] = arms[treatment.reference]
+    weights = stage.treatment_weights
+    by_arm = weights and {key: asdict(weights[arm]) for key, arm in keys.items()}
+    return {"treatment": described, **found, "treatment_weights": by_arm}
+
+
+def _flow_entry(flow: StageFlow) -> dict[str, Any]:
+    """The counts that only some studies have appear only there."""
+    always = {field.name for field in fields(flow) if field.default is field.default_factory}
+    return {key: value for key, value in asdict(flow).items() if value or key in always}
+
+
+def _coefficients(state: State, stage: StageResult) -> dict[str, Any]:
+    """With more than two arms, each arm's score less the reference's."""
+    treatment, spread = state.treatment(stage.number), stage.rule_spread
+    arms, labels = treatment.levels or (), stage.rule.basis.labels(state.variables)
+    base, found = treatment.reference if len(arms) > 2 else 0, {}
+    estimate, draws = all_arms(stage.rule.coefficients), all_arms(spread.draws) if spread else None
+    for arm in (arm for arm in range(len(arms)) if arm != base):
+        for index, label in enumerate(labels):
+            found[f"{arms[arm]}: {label}" if len(arms) > 2 else label] = _with_interval(
+                estimate[arm, index] - estimate[base, index],
+                None if draws is None else draws[:, arm, index] - draws[:, base, index],
+            )
+    return found
+
+
 class Summary:
     def __init__(self, state: State) -> None:
         self.state = state
@@ -71,27 +116,19 @@ class Summary:
     def _stage(self, stage: StageResult) -> dict[str, Any]:
         state, spread = self.state, stage.rule_spread
         treatment = state.treatment(stage.number)
-        other, treated = treatment.levels or ()
-        labels, cut = stage.rule.basis.labels(state.variables), threshold(stage.rule, spread)
-        arms = stage.treatment_weights
+        cut = threshold(stage.rule, spread)
         return {
             "stage": stage.number,
-            "treatment": {"column": treatment.name, "treated": treated, "other": other},
-            "flow": asdict(stage.flow) | {"analysed": stage.analysed},
+            **_arm_entries(treatment, stage),
+            "flow": _flow_entry(stage.flow) | {"analysed": stage.analysed},
             "rule": rule_text(state, stage),
-            "coefficients": {
-                label: _with_interval(value, None if spread is None else spread.draws[:, 0, index])
-                for index, (label, value) in enumerate(
-                    zip(labels, stage.rule.coefficients[0], strict=True)
-                )
-            },
+            "coefficients": _coefficients(state, stage),
             "threshold": cut
             and {"variable": cut.variable} | _entry(cut.estimate, cut.low, cut.high),
-            "treated_share": stage.arm_shares[1],
             "confident_share": stage.confident_share,
             "value": _with_interval(stage.values.mean(), stage.value_spread),
             "gamma": self._gamma(stage),
-            "treatment_weights": arms and {"treated": asdict(arms[1]), "other": asdict(arms[0])},
+            "unsupported_share": stage.unsupported_share,
             "response_weights": stage.response_weights and asdict(stage.response_weights),
         }
 
@@ -135,8 +172,7 @@ class Summary:
             f"the goal is to {content['goal']} the outcome."
         )
         for stage, entry in zip(state.stages, content["stages"], strict=True):
-            treatment = state.variables[entry["treatment"]["column"]]
-            yield from ("", stage_heading(stage.number, treatment))
+            yield from ("", stage_heading(stage.number, state.treatment(stage.number)))
             yield from (labelled(label, text) for label, text in self._rows(stage, entry))
         caveat = (
             "less their estimated optimism"
@@ -158,14 +194,22 @@ class Summary:
 
     def _rows(self, stage: StageResult, entry: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Rule", entry["rule"]
-        reach = f"{stage.arm_shares[1]:.0%} of patients get {entry['treatment']['treated']!r}"
+        labels = self.state.treatment(stage.number).levels or ()
+        shares = list(zip(stage.arm_shares, labels, strict=True))[len(labels) == 2 :]
+        reach = ", ".join(f"{share:.0%} {label!r}" for share, label in shares)
+        reach = reach.replace("% ", "% of patients get ", 1)
         if stage.confident_share is not None:
             reach += f"; the choice is clear (agreement > 0.975) for {stage.confident_share:.0%}"
         yield "", reach
         who = f"among the {stage.analysed} patients complete at this stage"
         if stage.analysed < stage.flow.complete:
             who = f"among the {stage.analysed} patients complete at every stage"
+        if stage.number > 1:
+            who += ", with their earlier treatments as given and the regime from here on"
         yield "Value", f"{format_entry(entry['value'])}, {who}"
+        if share := stage.unsupported_share:
+            shown = f"{share:.0%}" if share >= 0.005 else "Under 1%"
+            yield "Support", f"{shown} are advised an arm that patients like them almost never got"
         yield "Patients", flow_text(stage.flow)
         gamma = entry["gamma"] or {}
         for term, value in gamma.get("fixed", {}).items():
@@ -195,7 +239,10 @@ class Summary:
                 ),
             )
         if arms := stage.treatment_weights:
-            sizes = " and ".join(f"{arm.effective_size:.0f} of {arm.count}" for arm in arms[::-1])
+            sizes = ", ".join(
+                f"{arm.effective_size:.0f} of {arm.count} for {label!r}"
+                for arm, label in zip(arms, labels, strict=True)
+            )
             yield "" if stage.response_weights else "Weights", f"treatment: effective sizes {sizes}"
 
 
@@ -207,8 +254,11 @@ def notice_dicts(notices: tuple[Notice, ...]) -> dict[str, list[dict[str, Any]]]
 
 
 def stage_heading(number: int, treatment: Variable) -> str:
-    other, treated = treatment.levels or ()
-    return f"Stage {number}: treatment {treatment.name} (treated = {treated!r}, other = {other!r})"
+    arms = treatment.levels or ()
+    named = listing(arms) if len(arms) > 2 else f"treated = {arms[1]!r}, other = {arms[0]!r}"
+    if len(arms) > 2 or treatment.reference:
+        named += f"; effects are from {arms[treatment.reference]!r}"
+    return f"Stage {number}: treatment {treatment.name} ({named})"
 
 
 def labelled(label: str, text: str) -> str:
@@ -226,12 +276,18 @@ def labelled(label: str, text: str) -> str:
 
 
 def flow_text(flow: StageFlow) -> str:
+    arms = ", ".join(f"{count} on {label}" for label, count in flow.by_arm.items())
     text = (
-        f"{flow.entered} entered, {flow.complete} complete ({flow.treated} treated, "
-        f"{flow.other} other), {flow.respondents} respondents"
+        f"{flow.entered} entered, "
+        + f"{flow.ineligible} had no decision, " * bool(flow.ineligible)
+        + f"{flow.complete} complete ({arms or f'{flow.treated} treated, {flow.other} other'}), "
+        + f"{flow.respondents} respondents"
     )
-    gaps = ", ".join(f"{name} {count}" for name, count in flow.missing_by_column.items())
-    return f"{text}; missing: {gaps}" if gaps else text
+    blanks = {"missing": flow.missing_by_column, "not measured": flow.unmeasured_by_column}
+    for kind, counts in blanks.items():
+        if counts:
+            text += f"; {kind}: " + ", ".join(f"{name} {count}" for name, count in counts.items())
+    return text
 
 
 def notice_lines(notices: tuple[Notice, ...]) -> Iterator[str]:

@@ -6,10 +6,9 @@ are. So each draw's gains are regressed on the variables that a patient has, wit
 
 import numpy as np
 
-from bdtr.numerics.arrays import Columns, Floats, effective_size, spread_rows, take_rows
+from bdtr.numerics.arrays import Columns, Floats, blank_name, effective_size, spread_rows, take_rows
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms, shared_rank
-from bdtr.numerics.arrays import blank_name
 from bdtr.results.state import StageResult, State
 
 _MOST_DONORS = 3_000

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bdtr.cohort import Variable
 from bdtr.results.diagnostics.convergence import fallback_notices
 from bdtr.results.state import Convergence, StageResult, State
 from bdtr.runtime.errors import Notice
@@ -14,6 +15,7 @@ _MAX_PARETO_K = 0.7
 _MAX_TOP_SHARE = 0.35
 _MIN_EFFECTIVE_SHARE = 0.4
 _MAX_LOPSIDED_SHARE = 0.1
+_MAX_UNSUPPORTED_SHARE = 0.05
 _MIN_CONFIDENT_SHARE = 0.25
 
 
@@ -22,12 +24,12 @@ def fit_notices(state: State) -> Iterator[Notice]:
         yield from _sampler_notices(state.convergence)
         yield from fallback_notices(state)
     for stage in state.stages:
-        yield from stage_notices(stage)
+        yield from stage_notices(stage, state.treatment(stage.number))
 
 
-def stage_notices(stage: StageResult) -> Iterator[Notice]:
+def stage_notices(stage: StageResult, treatment: Variable) -> Iterator[Notice]:
     yield from _missingness_notices(stage)
-    yield from _treatment_notices(stage)
+    yield from _treatment_notices(stage, treatment)
 
 
 def _sampler_notices(found: Convergence) -> Iterator[Notice]:
@@ -92,23 +94,28 @@ def _missingness_notices(stage: StageResult) -> Iterator[Notice]:
             )
 
 
-def _treatment_notices(stage: StageResult) -> Iterator[Notice]:
-    advice = "For them the comparison rests on the outcome model. Consider a narrower cohort."
-    thin = [
-        arm
-        for arm in (stage.treatment_weights or ())[::-1]
+def _treatment_notices(stage: StageResult, treatment: Variable) -> Iterator[Notice]:
+    arms = treatment.levels or ()
+    findings = [
+        f"weighting leaves {label!r} with an effective size of {arm.effective_size:.0f} of "
+        f"{arm.count}"
+        for label, arm in zip(arms, stage.treatment_weights or (), strict=False)
         if arm.effective_size < _MIN_EFFECTIVE_SHARE * arm.count
     ]
-    if stage.lopsided_share > _MAX_LOPSIDED_SHARE:
-        share = stage.lopsided_share
-        message = f"Poor overlap: {share:.0%} of patients had under a 5% chance of one arm."
-        yield Notice("poor_overlap", message, advice, stage.number)
-    elif thin:
-        message = (
-            f"Poor overlap: weighting leaves one arm with an effective size of "
-            f"{thin[0].effective_size:.0f} of {thin[0].count}, as some have few counterparts."
+    if (share := stage.lopsided_share) > _MAX_LOPSIDED_SHARE:
+        chance = "under a 5% chance" if len(arms) == 2 else "almost no chance"
+        findings.append(f"{share:.0%} of patients had {chance} of one arm")
+    if findings:
+        advice = "For them the comparison rests on the outcome model. Consider a narrower cohort."
+        yield Notice("poor_overlap", f"Poor overlap: {'; '.join(findings)}.", advice, stage.number)
+    if (share := stage.unsupported_share or 0) > _MAX_UNSUPPORTED_SHARE:
+        yield Notice(
+            "unsupported_advice",
+            f"{share:.0%} of patients are advised an arm that patients like them almost never got.",
+            "That advice is an extrapolation, and its rows' notes say so. Do not act on it alone; "
+            "if they could not have had that arm, say so with `only_if`.",
+            stage.number,
         )
-        yield Notice("poor_overlap", message, advice, stage.number)
     if stage.confident_share is not None and stage.confident_share < _MIN_CONFIDENT_SHARE:
         yield Notice(
             "uncertain_rule",

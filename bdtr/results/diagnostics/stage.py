@@ -1,11 +1,11 @@
 """Reduce one step of the induction to the plain data that a fit keeps."""
 
-from bdtr.estimators.support import learn_support
 import numpy as np
 
 from bdtr.cohort import StageFlow
 from bdtr.estimators.balancing.propensity import lopsided_share
 from bdtr.estimators.rules.rule import agreement
+from bdtr.estimators.support import learn_support
 from bdtr.induction.loop import Step
 from bdtr.numerics.arrays import Floats, effective_size, spread_rows, take_rows
 from bdtr.results.state import StagePatients, StageResult, WeightSummary
@@ -33,6 +33,7 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
             gamma = np.full_like(gamma, stage.spec.gamma)
     chosen = rule.decide(stage.columns, stage.size, stage.allowed)
     weight, arms = step.treatment_weight, range(stage.arm_count)
+    received = True if stage.allowed is None else stage.allowed[stage.arm, np.arange(stage.size)]
     support = learn_support(stage)
     lacking = support.lacking(stage.columns, chosen)
     return StageResult(
@@ -48,7 +49,9 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
         gamma=gamma,
         gamma_ee=gamma_ee,
         gamma_narrowing=narrowing,
-        treatment_weights=tuple(weight_summary(weight[stage.arm == arm]) for arm in arms)
+        treatment_weights=tuple(
+            weight_summary(weight[received & (stage.arm == arm)]) for arm in arms
+        )
         if weight.any()
         else None,
         response_weights=weight_summary(response.weights_at_risk) if response else None,
