@@ -12,7 +12,8 @@ import bdtr
 from bdtr.runtime.errors import InputError
 from bdtr.runtime.parallel import run_tasks
 from bdtr.simulation.catalogue import get_scenario
-from bdtr.simulation.scoring import Scores, score_evaluation, score_fit
+from bdtr.simulation.rivals import ignoring_design
+from bdtr.simulation.scoring import Scores, score_evaluation, score_fit, score_policy
 from bdtr.simulation.store import Cell, Record, RunSettings, Store
 from bdtr.simulation.variants import get_variant
 
@@ -86,7 +87,11 @@ def _score(settings: RunSettings, cell: Cell, index: int) -> Scores:
     entropy = [settings.seed, zlib.crc32(cell.scenario.encode()), cell.n, index]
     data_seed, fit_seed, fresh_seed = np.random.SeedSequence(entropy).generate_state(3).tolist()
     data = scenario.simulate(cell.n, seed=data_seed, complete=variant.complete)
+    if variant.rival:
+        return score_policy(scenario, variant.rival(scenario, data), fresh_seed)
     study = variant.study(scenario)
+    if variant.ignores_design:
+        data, study = ignoring_design(data, study)
     options = {"method": variant.method, "seed": fit_seed, "progress": False, **variant.options}
     if variant.held_out:
         result = bdtr.evaluate(data, study, splits=HELD_OUT_SPLITS, workers=1, **options)

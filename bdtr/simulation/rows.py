@@ -15,6 +15,7 @@ _STAGES = (1, 2, 3)
 _INTERVALS = {
     **{f"threshold_{t}": f"Threshold, stage {t}" for t in _STAGES},
     **{f"effect_{t}": f"Per-patient effect, stage {t}" for t in _STAGES},
+    **{f"advised_{t}": f"Effect with a rule variable missing, stage {t}" for t in _STAGES},
     **{f"gamma_{t}": f"γ posterior, stage {t}" for t in _STAGES},
     **{f"gamma_ee_{t}": f"γ EE, stage {t}" for t in _STAGES},
     "own_value": "Fit's value, against its regime's",
@@ -36,7 +37,7 @@ def by_stage(summary: Summary) -> list[Row]:
 def accuracy(summary: Summary) -> list[Row]:
     if get_variant(summary.cell.method).held_out:
         return []
-    scores = {"Value": "value", "Share": "share"}
+    scores = {"Value": "value", "Gain": "gain", "Share": "share"}
     scores |= {f"Stage {stage} share": f"share_{stage}" for stage in _STAGES}
     return [{**_heading(summary), **{name: summary.mean(key) for name, key in scores.items()}}]
 

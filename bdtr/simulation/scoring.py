@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bdtr.simulation.scenario import Scenario
+from bdtr.numerics.arrays import Floats
+from bdtr.simulation.scenario import Policy, Scenario
 from bdtr.simulation.truth import Performance, performance, reference
 from bdtr.study.methods import METHODS
 
@@ -31,23 +32,24 @@ def score_fit(scenario: Scenario, fit: Fit, method: str, data: pd.DataFrame, see
     true = _performance(scenario, fit, seed)
     warned = {notice.code for notice in fit.notices}
     scores = {
-        "value": true.value.everyone,
-        **({} if math.isnan(true.gain) else {"gain": true.gain}),
-        "share": true.share,
-        **{f"share_{stage}": share for stage, share in enumerate(true.stage_shares, start=1)},
+        **_accuracy(true),
         **{code: float(code in warned) for code in _WARNINGS},
         **_ee_gamma(scenario, fit),
     }
     parts = METHODS[method]
     rests_on_q = parts.is_augmented and parts.treatment_weights != "propensity"
     if len(scenario.study.stages) > 1 and rests_on_q:
-        known = _complete_at(2, scenario, data)
+        known = _deciding(2, scenario, data.dropna(subset=list(scenario.study.history(2))))
         error = fit.pseudo_outcome(known, stage=1) - scenario.pseudo_outcome(1, known)
         scores["pseudo_outcome_mse"] = float(np.mean(error**2))
     if parts.q_function == "sampled_gp":
         scores |= _thresholds(scenario, fit) | _effects(scenario, fit, seed) | _convergence(fit)
         scores |= _posterior(scenario, fit, true.value.complete)
     return scores
+
+
+def score_policy(scenario: Scenario, policy: Policy, seed: int) -> Scores:
+    return _accuracy(performance(scenario, policy, seed))
 
 
 def score_evaluation(scenario: Scenario, result: Any, seed: int) -> Scores:
@@ -66,8 +68,17 @@ def _performance(scenario: Scenario, fit: Fit, seed: int) -> Performance:
     return performance(scenario, lambda stage, frame: fit.decide(frame, stage=stage), seed)
 
 
-def _complete_at(stage: int, scenario: Scenario, data: pd.DataFrame) -> pd.DataFrame:
-    return data.dropna(subset=list(scenario.study.history(stage)))
+def _accuracy(true: Performance) -> Scores:
+    return {
+        "value": true.value.everyone,
+        **({} if math.isnan(true.gain) else {"gain": true.gain}),
+        "share": true.share,
+        **{f"share_{stage}": share for stage, share in enumerate(true.stage_shares, start=1)},
+    }
+
+
+def _deciding(stage: int, scenario: Scenario, frame: pd.DataFrame) -> pd.DataFrame:
+    return frame[scenario.best_treatment(stage, frame).notna()]
 
 
 def _interval(name: str, estimate: float, low: float, high: float, truth: float) -> Scores:
@@ -113,22 +124,47 @@ def _thresholds(scenario: Scenario, fit: Fit) -> Scores:
 
 
 def _effects(scenario: Scenario, fit: Fit, seed: int) -> Scores:
-    """Per-patient intervals on fresh patients under observed care, where the history is known."""
-    fresh = scenario.simulate(_EFFECT_PATIENTS, seed=seed)
+    """Per-patient intervals on fresh patients under observed care, among those with a decision."""
+    fresh = scenario.rollout(None, _EFFECT_PATIENTS, seed)
+    recorded = scenario.simulate(_EFFECT_PATIENTS, seed=seed)
     scores: Scores = {}
-    for stage in range(1, len(scenario.study.stages) + 1):
-        patients = _complete_at(stage, scenario, fresh)
-        truth = scenario.contrast(stage, patients)
+    for stage, complete in fresh.complete.items():
+        patients = _deciding(stage, scenario, fresh.frame[complete])
         advice = fit.recommend(patients, stage=stage)
-        columns = ["effect", "effect_low", "effect_high", "agreement"]
-        effect, low, high, agreement = advice[columns].to_numpy(float, na_value=np.nan).T
-        scores |= {
-            f"effect_{stage}.covered": float(np.mean((low <= truth) & (truth <= high))),
-            f"effect_{stage}.width": float(np.median(high - low)),
-            f"effect_{stage}.error": float(np.mean(effect - truth)),
-            f"sure_{stage}": float(np.mean(agreement > SURE_AGREEMENT)),
-        }
+        truth = scenario.effects(stage, patients)[1:]
+        found = (
+            advice if len(truth) == 1 else _by_arm(fit, patients, stage, scenario.arms(stage)[1:])
+        )
+        scores |= _effect_intervals(f"effect_{stage}", found, truth.ravel())
+        agreement = advice["agreement"].to_numpy(float, na_value=np.nan)
+        scores[f"sure_{stage}"] = float(np.mean(agreement > SURE_AGREEMENT))
+
+        # The truth for a patient whose rule variable went unrecorded is at its unseen value.
+        rule = list(scenario.study.stages[stage - 1].rule or ())
+        unseen = (recorded[rule].isna() & fresh.frame[rule].notna()).any(axis=1) & ~complete
+        if len(truth) == 1 and unseen.any() and not scenario.study.survival:
+            found = fit.recommend(recorded[unseen], stage=stage, incomplete="advise")
+            contrast = scenario.contrast(stage, fresh.frame[unseen])
+            scores |= _effect_intervals(f"advised_{stage}", found, contrast)
     return scores
+
+
+def _by_arm(fit: Fit, patients: pd.DataFrame, stage: int, arms: list[Any]) -> pd.DataFrame:
+    """Every patient's effect of the first of `arms`, then of the second, and so on."""
+    effects = fit.effects(patients, stage=stage)
+    return pd.concat([effects[effects["arm"] == arm].reindex(patients.index) for arm in arms])
+
+
+def _effect_intervals(name: str, found: pd.DataFrame, truth: Floats) -> Scores:
+    """Barred arms, whose truth is NaN, do not count. A blank interval is a miss."""
+    columns, counted = ["effect", "effect_low", "effect_high"], ~np.isnan(truth)
+    effect, low, high = found[columns].to_numpy(float, na_value=np.nan)[counted].T
+    truth = truth[counted]
+    return {
+        f"{name}.covered": float(np.mean((low <= truth) & (truth <= high))),
+        f"{name}.width": float(np.median(high - low)),
+        f"{name}.error": float(np.mean(effect - truth)),
+    }
 
 
 def _convergence(fit: Fit) -> Scores:

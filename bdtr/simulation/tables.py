@@ -35,9 +35,10 @@ _LEGEND = f"""\
 All data are simulated. Figures are means over the data sets that did not fail, with Monte Carlo
 standard errors in parentheses. Each regime treats {FRESH_PATIENTS:,} fresh patients: "share" is the
 part of them given the best treatment, and "value" is the best value, found once from
-{REFERENCE_PATIENTS:,} patients, less the regime's regret. "MSE" is that of the stage-1
-pseudo-outcome. Intervals for a value refer to patients complete at stage 1. A bold figure is this
-run's share less the paper's, where they are more than {rows.SHARE_TOLERANCE} apart."""
+{REFERENCE_PATIENTS:,} patients, less the regime's regret. "Gain" is the part that it gains of all
+that can be gained over observed care. "MSE" is that of the stage-1 pseudo-outcome. Intervals for a
+value refer to patients complete at stage 1. A bold figure is this run's share less the paper's,
+where they are more than {rows.SHARE_TOLERANCE} apart."""
 
 
 def render(

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from bdtr.runtime.errors import InputError
-from bdtr.simulation.scenario import Scenario
+from bdtr.simulation.rivals import lasso_policy
+from bdtr.simulation.scenario import Policy, Scenario
 from bdtr.study.methods import METHODS, Method
 
 if TYPE_CHECKING:
@@ -44,6 +47,10 @@ class Variant:
     complete: bool = False
     # Scored by `bdtr.evaluate` in place of a single fit.
     held_out: bool = False
+    # Fitted without regard to eligibility, clusters, sampling weights or censoring.
+    ignores_design: bool = False
+    # Not a method of bdtr's: given the scenario and the data, the regime that it learns.
+    rival: Callable[[Scenario, pd.DataFrame], Policy] | None = None
 
     @property
     def parts(self) -> Method:
@@ -79,6 +86,9 @@ VARIANTS = {
     "owl-n": Variant("owl", _PAPER_ML),
     "earl-ii": Variant("earl", {**_PAPER, "nuisance": "parametric"}, _INCORRECT),
     "earl-nn": Variant("earl", _PAPER_ML),
+    "plain-acfbl": Variant("ee-acfbl", ignores_design=True),
+    "plain-bayes": Variant("bayes", ignores_design=True),
+    "lasso-ql": Variant("cc-ql", rival=lasso_policy),
     "heldout": Variant("ee-acfbl", held_out=True),
 }
 

@@ -15,43 +15,67 @@ def stages(scenario):
 
 
 def as_numbers(frame):
-    """An intercept and the standardised columns, with categories as indicators."""
-    numbers = pd.get_dummies(frame, drop_first=True).to_numpy(float)
+    """An intercept and the standardised columns, with categories and blanks as indicators."""
+    blanks = frame.isna().add_suffix(" blank")
+    numbers = pd.get_dummies(frame.join(blanks), drop_first=True).fillna(0).to_numpy(float)
+    numbers = numbers[:, numbers.std(0) > 0]
     return np.column_stack([np.ones(len(frame)), (numbers - numbers.mean(0)) / numbers.std(0)])
 
 
-def largest_z(residual, frame):
+def largest_z(residual, frame, units=None):
     """How far the residual is from mean zero given the columns, their squares and products."""
     x = as_numbers(frame)
     rows, columns = np.triu_indices(x.shape[1])
     terms = residual[:, None] * x[:, rows] * x[:, columns]
-    return np.abs(terms.mean(0) / terms.std(0) * np.sqrt(len(x))).max()
+    if units is not None:
+        terms = pd.DataFrame(terms).groupby(units.to_numpy()).sum().to_numpy()
+    return np.abs(terms.mean(0) / terms.std(0) * np.sqrt(len(terms))).max()
+
+
+def known_at(scenario, stage):
+    times = [spec.time for spec in scenario.study.stages[:stage] if spec.time]
+    return list(dict.fromkeys([*scenario.study.history(stage), *times]))
 
 
 def forced(scenario, stage, label):
-    """Observed care before the stage, one arm at it, and the best treatments after it."""
+    """Observed care before the stage, one arm at it where allowed, and the best ones after."""
     observed = scenario.simulate(N, seed=1, complete=True)
 
     def policy(at, frame):
         if at < stage:
             return observed[scenario.study.stages[at - 1].treatment]
-        return np.full(N, label) if at == stage else scenario.best_treatment(at, frame)
+        best = scenario.best_treatment(at, frame)
+        if at > stage:
+            return best
+        return best.where(
+            np.isnan(scenario.effects(at, frame)[scenario.arms(at).index(label)]), label
+        )
 
     return scenario.rollout(policy, N, 1)
 
 
 @every_scenario
-def test_true_contrast_and_value_match_brute_force(scenario):
-    observed = scenario.simulate(N, seed=1, complete=True)
-    for stage, spec in stages(scenario):
-        (other,) = set(observed[spec.treatment]) - {spec.treated}
-        treated, untreated = (forced(scenario, stage, arm).outcome for arm in (spec.treated, other))
-        history = observed[list(scenario.study.history(stage))]
-        error = treated - untreated - scenario.contrast(stage, history)
-        # With additive noise the difference is exact; the demo's rounding is all that is left.
-        assert np.abs(error).max() < 1e-9 or largest_z(error, history) < 4.5
-        best = np.where(scenario.best_treatment(stage, history) == spec.treated, treated, untreated)
-        assert largest_z(best - scenario.best_value(stage, history), history) < 4.5
+def test_true_effects_and_value_match_brute_force(scenario):
+    observed = scenario.rollout(None, N, 1)
+
+    def assert_mean_zero(error, history):
+        kept = ~np.isnan(error)
+        assert kept.mean() > 0.3
+        units = observed.frame[scenario.study.cluster][kept] if scenario.study.cluster else None
+        # With additive noise a difference is exact, but for rounding.
+        if np.abs(error[kept]).max() > 1e-9:
+            assert largest_z((error * observed.weight)[kept], history[kept], units) < 4.5
+
+    for stage, _ in stages(scenario):
+        history, arms = observed.frame[known_at(scenario, stage)], scenario.arms(stage)
+        outcomes = np.array([forced(scenario, stage, arm).outcome for arm in arms])
+        errors = outcomes - outcomes[0] - scenario.effects(stage, history)
+        for error in errors[1:]:
+            assert_mean_zero(error, history)
+        best = pd.Index(arms).get_indexer(scenario.best_treatment(stage, history))
+        assert_mean_zero(
+            outcomes[best, np.arange(N)] - scenario.best_value(stage, history), history
+        )
 
 
 def logistic_regression(x, y):
@@ -64,13 +88,14 @@ def logistic_regression(x, y):
     return beta, np.sqrt(np.diag(np.linalg.inv(information)))
 
 
-@pytest.mark.parametrize("name", sorted(set(SCENARIOS) - {"sim1", "sim3"}))
+@pytest.mark.parametrize("name", [k for k, v in SCENARIOS.items() if v.gamma and k != "sim3"])
 def test_missingness_follows_assumption_6(name):
     scenario = SCENARIOS[name]
-    masked, full = (simulate(name, N, seed=2, complete=complete) for complete in (False, True))
+    cohort = scenario.rollout(None, 2 * N, 2)
     for stage, gamma in scenario.gamma.items():
         spec, following = scenario.study.stages[stage - 1 : stage + 1]
-        missing = masked[list(following.covariates)].isna().any(axis=1).to_numpy()
+        at_risk = cohort.complete[stage] & ~np.isnan(scenario.best_value(stage + 1, cohort.frame))
+        full, missing = cohort.frame[at_risk], ~cohort.complete[stage + 1][at_risk]
         history = [*scenario.study.history(stage), spec.treatment]
         u = [column for column in history if column not in spec.instruments]
         x = np.column_stack([scenario.pseudo_outcome(stage, full), as_numbers(full[u])])
@@ -100,6 +125,7 @@ def test_simulation_3_reduces_to_simulation_2():
         ("sim2", {"x12": 0.132, "x22": 0.174}, 2),
         ("sim2-printed", {"x12": 0.132, "x22": 0.368}, 1),
         ("monitoring", {"v": 0.305}, 0.8),
+        ("three-arm", {}, 8.01),
     ],
 )
 def test_missing_shares_and_best_values(name, missing, value):
@@ -115,7 +141,7 @@ def test_best_treatment_changes_at_the_threshold(scenario):
     frame = scenario.simulate(2000, seed=4, complete=True)
     for stage, threshold in scenario.thresholds.items():
         (variable,) = scenario.study.stages[stage - 1].rule
-        apart = frame[frame[variable] != threshold]
+        apart = frame[frame[variable].notna() & (frame[variable] != threshold)]
         table = pd.crosstab(apart[variable] > threshold, scenario.best_treatment(stage, apart))
         assert table.shape == (2, 2) and (table == 0).sum().sum() == 2
 
@@ -123,22 +149,49 @@ def test_best_treatment_changes_at_the_threshold(scenario):
 @every_scenario
 def test_masking_changes_nothing_else(scenario):
     masked, full = (scenario.simulate(500, seed=5, complete=complete) for complete in (False, True))
-    assert masked.isna().any().any() and full.notna().all().all()
-    pd.testing.assert_frame_equal(masked.fillna(full), full)
     rollout = scenario.rollout(None, 500, 5)
     pd.testing.assert_frame_equal(rollout.frame, full)
-    first = list(scenario.study.history(1))
-    assert (rollout.complete_at_stage_1 == masked[first].notna().all(axis=1)).all()
+    followed = masked.died == 1 if scenario.study.survival else np.ones(500, dtype=bool)
+    pd.testing.assert_frame_equal(masked.fillna(full)[followed], full[followed])
+    for stage, _ in stages(scenario):
+        unrecorded = (masked.isna() & full.notna())[known_at(scenario, stage)].any(axis=1)
+        decides = followed & scenario.best_treatment(stage, full).notna()
+        assert (rollout.complete[stage] != unrecorded)[decides].all()
     assert not full.equals(scenario.simulate(500, seed=6, complete=True))
 
 
 @every_scenario
 def test_a_policy_sees_the_history_and_nothing_later(scenario):
     def policy(stage, frame):
-        assert set(frame) == {"patient", *scenario.study.history(stage)}
+        design = {"patient", scenario.study.cluster, scenario.study.weight} - {None}
+        assert set(frame) == {*design, *known_at(scenario, stage)}
         return scenario.best_treatment(stage, frame)
 
     scenario.rollout(policy, 10, 0)
+
+
+@pytest.mark.parametrize("name", ["survival", "survival:history", "relapse"])
+def test_censoring_hides_what_comes_after_it(name):
+    seen, full = (simulate(name, 4000, seed=1, complete=complete) for complete in (False, True))
+    lost = seen.died == 0
+    assert 0.15 < lost.mean() < 0.5 and (seen.time < full.time).equals(lost)
+    assert seen.time_2.notna().equals(full.time_2 <= seen.time)
+    assert (seen.progressed == 1).equals(seen[SCENARIOS[name].study.stages[1].treatment].notna())
+    # As published, nobody is censored on the way to a second decision.
+    assert seen.progressed.equals(full.progressed) == (name == "survival")
+
+
+def test_barred_arms_are_never_given_and_a_policy_may_not_give_them():
+    frame = simulate("knee", 4000, seed=1)
+    assert frame.egfr[frame.first_line == "nsaid"].min() == 50
+    assert set(frame.second_line[frame.frail == 1]) == {"continue", "brace"}
+    with pytest.raises(InputError, match="that they may have"):
+        SCENARIOS["knee"].rollout(lambda *_: ["nsaid"] * 50, 50, 0)
+
+
+def test_each_test_on_the_ward_is_done_for_92_percent():
+    tests = simulate("ward", N, seed=1)[list(SCENARIOS["ward"].study.unmeasured)]
+    assert tests.notna().mean().tolist() == pytest.approx([0.92] * 8, abs=0.006)
 
 
 @every_scenario
@@ -181,6 +234,7 @@ def test_the_null_design_is_confounded_but_has_no_effect():
         (lambda: simulate("sim1", 10, seed=-1), "seed must be"),
         (lambda: model_path("nothing"), "sepsis"),
         (lambda: SCENARIOS["sim1"].contrast(2, pd.DataFrame()), "stages 1 to 1"),
+        (lambda: SCENARIOS["knee"].contrast(1, simulate("knee", 5, seed=1)), "use effects"),
         (lambda: SCENARIOS["demo"].rollout(lambda *_: ["pill"] * 3, 3, 0), "usual care.*pill"),
     ],
 )

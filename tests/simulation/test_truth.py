@@ -28,6 +28,25 @@ def test_value_by_regret_matches_the_mean_outcome(name):
     assert care.complete == near_mean(observed.outcome[observed.complete_at_stage_1])
 
 
+@pytest.mark.parametrize("name", ["deaths", "three-arm", "survey", "relapse"])
+def test_gain_by_regret_matches_the_mean_outcomes(name):
+    scenario = get_scenario(name)
+
+    def best_then_reference(stage, frame):
+        return (
+            scenario.best_treatment(1, frame) if stage == 1 else [scenario.arms(2)[0]] * len(frame)
+        )
+
+    runs = (
+        scenario.rollout(p, 100_000, 9)
+        for p in (None, best_then_reference, scenario.best_treatment)
+    )
+    care, value, best = (np.average(run.outcome, weights=run.weight) for run in runs)
+    gains = [performance(scenario, best_then_reference, seed).gain for seed in range(20)]
+    assert np.mean(gains) == pytest.approx((value - care) / (best - care), abs=0.025)
+    assert reference(name).best.everyone == pytest.approx(best, rel=0.005)
+
+
 def test_shares_of_a_rule_with_a_known_error():
     def shifted(stage, frame):
         return np.where(frame.x > 0.4, 1, -1) if stage == 1 else np.where(frame.m > -0.2, 1, -1)
