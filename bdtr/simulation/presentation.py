@@ -31,14 +31,11 @@ class Arms(NamedTuple):
     labels: Mapping[int, str]
 
     def show(self, values: Floats) -> Floats:
-        return np.select([values == code for code in self.labels], self._objects, np.array(None))
+        places = pd.Index(list(self.labels), dtype=float).get_indexer(pd.Index(values, dtype=float))
+        return np.array([*self.labels.values(), None], dtype=object)[places]
 
     def read(self, shown: Floats) -> Floats:
         return pd.Series(shown).map({v: k for k, v in self.labels.items()}).to_numpy(float)
-
-    @property
-    def _objects(self) -> list[Floats]:
-        return [np.array(label, dtype=object) for label in self.labels.values()]
 
 
 @dataclass(frozen=True)
@@ -53,9 +50,6 @@ class Presentation:
     def show(self, column: str, values: Floats) -> Floats:
         return self.columns[column].show(values) if column in self.columns else values
 
-    def read(self, column: str, shown: Floats) -> Floats:
-        return self.columns[column].read(shown) if column in self.columns else shown
-
     def units(self, column: str) -> tuple[float, float]:
         """The offset and scale of a numeric column."""
         shown = self.columns.get(column)
@@ -68,4 +62,13 @@ class Presentation:
     def to_columns(self, frame: pd.DataFrame) -> Columns:
         inner = {shown.name: name for name, shown in self.columns.items()}
         names = {label: inner.get(label, label) for label in frame.columns}
-        return {name: self.read(name, frame[label].to_numpy()) for label, name in names.items()}
+        return {name: self._read(name, frame[label]) for label, name in names.items()}
+
+    def _read(self, column: str, cells: pd.Series) -> Floats:
+        shown = self.columns.get(column)
+        if pd.api.types.is_numeric_dtype(cells):
+            return cells.to_numpy() if shown is None else shown.read(cells.to_numpy())
+        # Each distinct text is read once.
+        places, distinct = cells.factorize(use_na_sentinel=False)
+        texts = distinct.to_numpy(object)
+        return (texts if shown is None else shown.read(texts))[places]
