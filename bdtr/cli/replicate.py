@@ -2,7 +2,7 @@
 
 import argparse
 
-_TABLES = ("sim1", "sim2", "sim3", "monitoring", "calibration", "instruments")
+_TABLES = ("sim1", "sim2", "sim3", "monitoring", "calibration", "instruments", "cohorts")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

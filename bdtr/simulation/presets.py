@@ -17,6 +17,8 @@ def grid(scenarios: Sequence[str], methods: Sequence[str], sizes: Sequence[int])
 _OURS = ("ee-acfbl-paper", "ee-acfbl", "bayes")
 _BOTH_SIZES = (500, 2000)
 _CALIBRATED = ("sim1", "sim2", "monitoring", "three-stage", "curved", "null", "binary")
+_SURVIVAL = ("survival", "survival:history", "relapse")
+_WITH_A_PLAIN_RIVAL = ("deaths", "responders", "practices", "survey", *_SURVIVAL)
 
 PRESETS = {
     "sim1": grid(
@@ -37,6 +39,13 @@ PRESETS = {
     "calibration": grid(_CALIBRATED, ["bayes", "heldout"], [500])
     + grid(_CALIBRATED[:3], ["bayes"], [2000]),
     "instruments": grid(["useless-instrument", "monitoring"], ["ee-acfbl", "bayes"], [500]),
+    "cohorts": grid(_WITH_A_PLAIN_RIVAL, ["ee-acfbl", "plain-acfbl", "bayes"], [2000])
+    + grid(["ward", "diabetes", "knee"], ["ee-acfbl", "bayes"], [2000])
+    + grid(["practices", "survey"], ["plain-bayes"], [2000])
+    + grid(["ward"], ["ee-acfbl", "lasso-ql"], [1000])
+    + grid(_SURVIVAL, ["ee-acfbl"], [800])
+    + grid(["three-arm"], ["ee-acfbl"], [500])
+    + grid(["ties", "ties:weak", "ties:strong"], ["bayes"], [300]),
 }
 
 

@@ -24,6 +24,7 @@ _SECTIONS: dict[str, Sections] = {
         "Sampler": rows.sampler,
     },
     "instruments": {"A useless and a strong instrument": rows.warnings},
+    "cohorts": {"Harder cohorts": rows.accuracy, "Intervals in harder cohorts": rows.intervals},
 }
 _FREE_SECTIONS: Sections = {
     "Accuracy": rows.accuracy,
