@@ -2,186 +2,162 @@
 
 The estimator is sequentially doubly robust. Going forward, patients who followed the regime and
 stayed complete are reweighted to stand for everyone, by the balancing and response weights. Going
-backward, a Q-function of the regime mends what imbalance is left. The result is a value among the
-patients complete at stage 1.
+backward, a Q-function of the regime mends what imbalance is left. A patient with no decision at a
+stage passes it unchanged. The result is a value among the patients complete at stage 1.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
+from bdtr.analysis.estimates import Bounds, Estimate, Valuation
+from bdtr.analysis.regimes import fixed_choices, fixed_sequences, sequence_label
 from bdtr.cohort import Cohort, check_fittable
 from bdtr.estimators.missingness.quasi import linearise
 from bdtr.estimators.qfunction.regression import likelihood_weights
 from bdtr.induction.loop import Step, backward_induction
 from bdtr.induction.parts import Parts
-from bdtr.numerics.arms import NO_ARM, arm_codes, at_arm
+from bdtr.numerics.arms import NO_ARM, arm_codes, at_arm, linear_gains
 from bdtr.numerics.arrays import Floats, Indices, Mask, gram
+from bdtr.numerics.clusters import few_cluster_variance
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import NORMAL_95, format_entry
 from bdtr.runtime.cores import one_thread
 from bdtr.runtime.errors import Notice
 from bdtr.study.methods import POINT_TWIN
 from bdtr.study.settings import Settings
 
-_MAX_STAGES_FOR_ALL_SEQUENCES = 4
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A number with its 95% interval."""
-
-    estimate: float
-    low: float
-    high: float
-    standard_error: float
-
-    @classmethod
-    def normal(cls, estimate: float, variance: float) -> "Estimate":
-        error = float(np.sqrt(variance))
-        estimate = float(estimate)
-        return cls(estimate, estimate - NORMAL_95 * error, estimate + NORMAL_95 * error, error)
-
-    def __str__(self) -> str:
-        return format_entry(vars(self))
-
-
-@dataclass(frozen=True)
-class Valuation:
-    """A value in the user's units, with an error close to the sum of `influence`.
-
-    That has one entry for each patient, then one for each prior of the missingness models.
-    """
-
-    value: float
-    influence: Floats
-
-    def __sub__(self, other: "Valuation") -> "Valuation":
-        return Valuation(self.value - other.value, self.influence - other.influence)
-
-    @property
-    def variance(self) -> float:
-        return float(self.influence @ self.influence)
-
-    @property
-    def estimate(self) -> Estimate:
-        return Estimate.normal(self.value, self.variance)
+# As many as a plot can show.
+_MOST_SEQUENCES_SHOWN = 16
 
 
 class Valuer:
     """Holds the weights and Q-function terms of an ee-acfbl fit, and none of its rules."""
 
     def __init__(self, cohort: Cohort, settings: Settings) -> None:
+        self.cohort = cohort
         self.notices: list[Notice] = check_fittable(cohort, models_missingness=True)
         reference = Settings(method=POINT_TWIN, seed=settings.seed, priors=settings.priors)
         with one_thread():
             self.steps = list(backward_induction(cohort, Parts(reference)))[::-1]
-            self._linearised = [
+            self.linearised = [
                 linearise(step.response.equation, step.outcome.centre) if step.response else None
                 for step in self.steps
             ]
-        self._outcome = cohort.outcome
+        self.stages = [step.stage for step in self.steps]
 
-    def value(self, choices: Sequence[Indices], among: Mask | None = None) -> Valuation:
-        """`choices`: an arm for each stage's patients, or NO_ARM to leave one to observed care.
+    def among(self, patients: Mask | None = None) -> "Sample":
+        """Values that use the outcomes of these patients of the cohort alone; by default, all."""
+        return Sample(self, np.ones(self.cohort.size, dtype=bool) if patients is None else patients)
 
-        Only the outcomes of the cohort's patients `among` are used.
-        """
-        among = np.ones(len(self._outcome), dtype=bool) if among is None else among
-        stages = [_RegimeStage(*pair, among) for pair in zip(self.steps, choices, strict=True)]
-        weights = [self._population(among)]
-        for stage in stages:
-            weights.append(stage.carry_forward(weights[-1]))
 
-        scale = self.steps[0].stage.scale
-        target = np.nan_to_num(scale.inner(self._outcome))
+class Sample:
+    """Some patients, with the regressions that every regime valued on them shares."""
+
+    def __init__(self, valuer: Valuer, among: Mask) -> None:
+        self._valuer, self._outcome = valuer, valuer.cohort.outcome
+        self._regressions = [_StageRegression(step, among) for step in valuer.steps]
+        first = valuer.stages[0]
+        self._scale, self._first_rows = first.scale, first.rows[among[first.rows]]
+        # Over the cohort: the shares of the patients that a value refers to.
+        self._share = np.zeros(len(among))
+        self._share[first.rows] = first.sampling * among[first.rows]
+        self._share /= self._share.sum()
+        self._bounds: Bounds = None
+        if first.bounds:
+            low, high = sorted(first.scale.user(np.array(first.bounds)).round(6).tolist())
+            self._bounds = low, high
+
+    def value(self, choices: Sequence[Indices]) -> Valuation:
+        """`choices`: an arm for each stage's patients, or NO_ARM to leave one to observed care."""
+        weights = [self._share]
+        for regression, choice in zip(self._regressions, choices, strict=True):
+            weights.append(regression.carry_forward(weights[-1], choice))
+
+        target = np.nan_to_num(self._scale.inner(self._outcome))
         correction, influence, priors = 0.0, np.zeros(len(target)), []
-        for stage, weight, model in zip(
-            stages[::-1], weights[::-1], self._linearised[::-1], strict=False
-        ):
-            target[stage.rows], residual, leverage = stage.regress(target[stage.respondents])
+        passes = zip(self._regressions, choices, weights[1:], self._valuer.linearised, strict=True)
+        for stage, choice, weight, model in list(passes)[::-1]:
+            target[stage.rows], residual = stage.regress(target[stage.respondents], choice)
             terms = weight[stage.respondents] * residual
             correction += terms.sum()
-            influence[stage.respondents] += terms / np.sqrt(1 - leverage)
+            influence[stage.respondents] += terms / np.sqrt(1 - stage.leverage)
             if model:
                 from_patients, from_priors = model.influence(terms)
                 influence[stage.rows] += from_patients
                 priors.append(from_priors)
-        value = weights[0] @ target + correction
-        influence += weights[0] * (target - value)
-        return Valuation(
-            float(scale.user(value)), scale.unit * np.concatenate([influence, *priors])
-        )
+        value = self._share @ target + correction
+        influence += self._share * (target - value)
+        influence = np.concatenate([self._by_unit(influence), *priors])
+        return Valuation(float(self._scale.user(value)), self._scale.unit * influence, self._bounds)
 
-    def observed_care(self, among: Mask | None = None) -> Valuation:
+    def observed_care(self) -> Valuation:
         """The plain mean outcome; through the missingness models if anyone lacks one."""
-        modelled = self.value([np.full(step.stage.size, NO_ARM) for step in self.steps], among)
-        if np.isnan(self._outcome[self.steps[0].stage.rows]).any():
+        modelled = self.value([np.full(stage.size, NO_ARM) for stage in self._valuer.stages])
+        if np.isnan(self._outcome[self._valuer.stages[0].rows]).any():
             return modelled
-        share, outcome = self._population(among), np.nan_to_num(self._outcome)
-        influence = np.zeros(len(modelled.influence))
-        influence[: len(share)] = share * (outcome - share @ outcome)
-        return Valuation(float(share @ outcome), influence)
+        outcome = np.nan_to_num(self._outcome)
+        mean = float(self._share @ outcome)
+        influence, own = (
+            np.zeros(len(modelled.influence)),
+            self._by_unit(self._share * (outcome - mean)),
+        )
+        influence[: len(own)] = own
+        return Valuation(mean, influence, self._bounds)
 
-    def _population(self, among: Mask | None) -> Floats:
-        """Over the cohort: the shares of the patients of S_1 that a value refers to."""
-        first, share = self.steps[0].stage, np.zeros(len(self._outcome))
-        share[first.rows] = first.sampling * (1 if among is None else among[first.rows])
-        return share / share.sum()
+    def _by_unit(self, influence: Floats) -> Floats:
+        """Patients of one cluster err together."""
+        cluster = self._valuer.cohort.cluster
+        if cluster is None:
+            return influence
+        inflation = few_cluster_variance(cluster[self._first_rows])
+        return np.bincount(cluster, influence) * np.sqrt(inflation)
 
 
-class _RegimeStage:
-    """One stage of one regime: a ridge regression that serves both passes."""
+class _StageRegression:
+    """A ridge regression on one stage's Q-function terms, which serves both passes."""
 
-    def __init__(self, step: Step, choice: Indices, among: Mask) -> None:
+    def __init__(self, step: Step, among: Mask) -> None:
         stage, q = step.stage, step.q
         self.rows, self.respondents = stage.rows, stage.rows[stage.seen]
         self._step, self._seen = step, q.design[stage.seen]
-        self._choice = np.where(choice == NO_ARM, stage.arm, choice)
-        self._follows = np.where(choice == NO_ARM, 1, (choice == stage.arm) * step.treatment_weight)
         self._weight = likelihood_weights(step.weights.regression()) * among[self.respondents]
         self._inverse = np.linalg.inv(gram(self._seen, self._weight) + np.diag(q.penalty))
+        leverage = self._weight * np.einsum("ij,ij->i", self._seen @ self._inverse, self._seen)
+        self.leverage = np.minimum(leverage, 0.9)
 
-    def carry_forward(self, weights: Floats) -> Floats:
+    def carry_forward(self, weights: Floats, choice: Indices) -> Floats:
         """The cohort's weights once the regime's followers who responded stand for the stage."""
-        q, weight, weights = self._step.q, weights[self.rows], weights.copy()
-        carried = (weight * self._follows)[q.stage.seen] * self._step.weights.inverse.centre
-        codes = arm_codes(q.stage.arm_count)[self._choice].T
+        step, weight, weights = self._step, weights[self.rows], weights.copy()
+        q, stage = step.q, step.stage
+        follows = np.where(choice == NO_ARM, 1, (choice == stage.arm) * step.treatment_weight)
+        carried = (weight * follows)[stage.seen] * step.weights.inverse.centre
+        codes = arm_codes(stage.arm_count)[self._given(choice)].T
         wanted = np.append(weight @ q.design[:, : q.main_width], (weight * codes) @ q.effect_design)
         carried += self._weight * (self._seen @ (self._inverse @ (wanted - carried @ self._seen)))
-        weights[self.rows] = q.stage.padded(carried)
+        weights[self.rows] = stage.padded(carried)
         return weights
 
-    def regress(self, target: Floats) -> tuple[Floats, Floats, Floats]:
-        """Q at the regime's choice for all; the respondents' residuals and leverages."""
+    def regress(self, target: Floats, choice: Indices) -> tuple[Floats, Floats]:
+        """Q at the regime's choice for all, and the respondents' residuals. It is always linear."""
         q, stage = self._step.q, self._step.stage
         remainder = target - stage.banked[stage.seen]
-        level = np.average(remainder, weights=self._weight)
-        fitted, gains = q.predict(
-            self._inverse @ ((self._weight * (remainder - level)) @ self._seen)
-        )
-        fitted += level
-        leverage = self._weight * np.einsum("ij,ij->i", self._seen @ self._inverse, self._seen)
-        chosen = fitted + at_arm(gains, self._choice) - at_arm(gains, stage.arm)
-        return chosen, target - fitted[stage.seen], np.minimum(leverage, 0.9)
+        level = np.average(remainder, weights=self._weight) if self._weight.any() else 0
+        coefficients = self._inverse @ ((self._weight * (remainder - level)) @ self._seen)
+        fitted = q.design @ coefficients + stage.banked + level
+        gains = linear_gains(q.contrast_coefficients(coefficients), q.effect_design)
+        chosen = fitted + at_arm(gains, self._given(choice)) - at_arm(gains, stage.arm)
+        return chosen, target - fitted[stage.seen]
+
+    def _given(self, choice: Indices) -> Indices:
+        return np.where(choice == NO_ARM, self._step.stage.arm, choice)
 
 
 def reference_values(fit: Fitted) -> dict[str, Estimate]:
-    """Observed care, then each fixed treatment sequence (past 4 stages, the constant ones)."""
-    cohort = fit.state.cohort
-    valuer = Valuer(cohort, fit.settings)
-    stages = [step.stage for step in valuer.steps]
-    sequences = list(product((0, 1), repeat=len(stages)))
-    if len(stages) > _MAX_STAGES_FOR_ALL_SEQUENCES:
-        sequences = [sequences[0], sequences[-1]]
-    values = {"observed care": valuer.observed_care().estimate}
-    for codes in sequences:
-        pairs = list(zip(stages, codes, strict=True))
-        labels = [(cohort.variables[s.spec.treatment].levels or ())[code] for s, code in pairs]
-        choices = [np.full(stage.size, code) for stage, code in pairs]
-        values["always " * (len(stages) == 1) + " then ".join(map(str, labels))] = valuer.value(
-            choices
-        ).estimate
+    """Observed care, then the fixed treatment sequences."""
+    valuer = Valuer(fit.state.cohort, fit.settings)
+    sample = valuer.among()
+    values = {"observed care": sample.observed_care().estimate}
+    for arms in fixed_sequences(valuer.stages, _MOST_SEQUENCES_SHOWN):
+        choices = fixed_choices(arms, valuer.stages)
+        values[sequence_label(arms, valuer.cohort)] = sample.value(choices).estimate
     return values

@@ -1,21 +1,31 @@
 """`bdtr.evaluate`: the held-out value of a method, or the value of a given regime."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from numbers import Real
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bdtr.analysis.regimes import GivenRule, fitted_choices, given_choices
-from bdtr.analysis.valuation import Estimate, Valuation, Valuer
+from bdtr.analysis.estimates import Estimate, Valuation, pooled
+from bdtr.analysis.regimes import (
+    GivenRule,
+    fitted_choices,
+    fixed_choices,
+    fixed_sequences,
+    given_choices,
+    sequence_label,
+)
+from bdtr.analysis.splits import training_masks
+from bdtr.analysis.valuation import Sample, Valuer
 from bdtr.api.fit import Fit
 from bdtr.cohort import Cohort, build_cohort
-from bdtr.cohort.stages import StageData
-from bdtr.numerics.arrays import Indices, Mask
-from bdtr.numerics.draws import Draws
+from bdtr.cohort.frames import AnyFrame
+from bdtr.numerics.arrays import Indices
 from bdtr.results.diagnostics.notices import stage_notices
 from bdtr.results.diagnostics.stage import stage_result
 from bdtr.results.fitting import fit_cohort
@@ -27,7 +37,9 @@ from bdtr.study import Study
 from bdtr.study.methods import POINT_TWIN
 from bdtr.study.settings import Settings, check_count, make_settings
 
-_MIN_HELD_OUT = 20
+_SPLIT_COLUMNS = ("value", "observed_care", "improvement")
+# Each costs a pass over the patients in every split.
+_MOST_SEQUENCES = 256
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +52,9 @@ class Evaluation:
     value: Estimate
     observed_care: Estimate
     improvement: Estimate
+    # The gain over the best one-size-fits-all sequence, and the sequence that most often was it.
+    tailoring: Estimate
+    best_fixed: str
     # One row for each split: value, observed_care, improvement.
     splits: pd.DataFrame
     # The fits learned on the training parts.
@@ -54,12 +69,24 @@ class Evaluation:
             "value": asdict(self.value),
             "observed_care": asdict(self.observed_care),
             "improvement": asdict(self.improvement),
+            "tailoring": asdict(self.tailoring),
+            "best_fixed": self.best_fixed,
             "splits": self.splits.to_dict("records"),
             **notice_dicts(self.notices),
         }
 
     def _repr_html_(self) -> str:
         return as_html(str(self))
+
+    def _tailoring_verdict(self) -> str:
+        gain, fixed = self.tailoring, f"the same treatment for all ({self.best_fixed})"
+        if gain.low > 0:
+            return f"Tailoring is worth it: the regime beats {fixed} by {gain}."
+        if gain.high < 0:
+            return f"Tailoring is not worth it: the regime does worse than {fixed}."
+        if gain.low == gain.high:
+            return f"Tailoring gains nothing: the regime is {fixed}."
+        return f"Tailoring is not shown to be worth it: {fixed} does about as well as the regime."
 
     def __repr__(self) -> str:
         verdict = "The data do not show an improvement over observed care."
@@ -68,10 +95,13 @@ class Evaluation:
         elif self.improvement.high < 0:
             verdict = "The regime does worse than observed care, if the study's assumptions hold."
         lines = [
+            fill(self._tailoring_verdict(), 100),
+            "",
             f"Value of {self.subject}, among the {self.patients} patients complete at stage 1",
             labelled("Regime", str(self.value)),
             labelled("Observed", str(self.observed_care)),
-            labelled("Improvement", str(self.improvement)),
+            labelled("Improvement", f"{self.improvement}, over observed care"),
+            labelled("Tailoring", f"{self.tailoring}, over the best fixed treatment"),
             verdict,
             *notice_lines(self.notices),
         ]
@@ -79,7 +109,7 @@ class Evaluation:
 
 
 def evaluate(
-    data: pd.DataFrame,
+    data: AnyFrame,
     study: Study,
     *,
     method: str | None = None,
@@ -92,14 +122,18 @@ def evaluate(
     progress: bool = True,
     **options: Any,
 ) -> Evaluation:
-    """Estimate what a regime would achieve, and its paired improvement over observed care.
+    """Estimate what a regime would achieve, and its gain over observed care and one-size-fits-all.
 
     method: learned afresh on the training part of each random split (default ee-acfbl), and
         valued on the other patients. `options` go to `fit`.
     rule: in place of a method, a regime that was not learned from these data, valued on all of
         them. It is a `Fit`; a function of (stage, patients) that returns treatment labels; or one
-        entry for each stage: a label, a condition for the treated arm such as "age > 60", or a
-        function of the patients.
+        entry for each stage: a label, a condition for the treated arm such as "age > 60", a dict of
+        a condition for each of some arms (the others get the reference), or a function of the
+        patients.
+    splits, train_share: how many random splits, and the share of patients or clusters that train.
+
+    >>> print(bdtr.evaluate(data, study, seed=1))
     """
     if rule is not None and method is not None:
         raise InputError("Give either `method` or `rule`, not both.")
@@ -109,7 +143,7 @@ def evaluate(
         raise InputError(f"train_share must be from 0.1 to 0.9; received {train_share!r}.")
     cohort = build_cohort(data, study)
     valuer = Valuer(cohort, settings)
-    stages = [step.stage for step in valuer.steps]
+    stages = valuer.stages
     notices = [*cohort.notices, *valuer.notices]
     for step, flow in zip(valuer.steps, cohort.flow(), strict=True):
         notices += stage_notices(stage_result(step, flow), cohort.treatment(flow.stage))
@@ -117,14 +151,12 @@ def evaluate(
     regimes: list[Fit] = []
     if rule is not None:
         subject = "the given regime"
-        pairs = [
-            (valuer.value(given_choices(rule, cohort, stages, notices)), valuer.observed_care())
-        ]
+        everyone, choices = valuer.among(), given_choices(rule, cohort, stages, notices)
+        fixed = [_best_fixed(valuer, everyone)]
+        parts = [_valuations(valuer, everyone, choices, fixed[0])]
     else:
         subject = f"{settings.method} on held-out patients ({splits} splits)"
-        masks = list(
-            _training_masks(cohort.size, stages, splits, float(train_share), settings.seed)
-        )
+        masks = list(training_masks(cohort, stages, splits, float(train_share), settings.seed))
         regimes = run_in_order(
             partial(_learn, cohort, settings),
             [np.flatnonzero(mask) for mask in masks],
@@ -133,44 +165,48 @@ def evaluate(
             progress=progress,
             description="Splits",
         )
-        pairs = [
-            (valuer.value(fitted_choices(fit, cohort, stages), ~mask), valuer.observed_care(~mask))
-            for fit, mask in zip(regimes, masks, strict=True)
+        fixed = [_best_fixed(valuer, valuer.among(mask)) for mask in masks]
+        parts = [
+            _valuations(valuer, valuer.among(~mask), fitted_choices(fit, cohort, stages), arms)
+            for fit, mask, arms in zip(regimes, masks, fixed, strict=True)
         ]
-    maximizes = study.goal == "maximize"
-    columns = {
-        "value": [value for value, _ in pairs],
-        "observed_care": [observed for _, observed in pairs],
-        "improvement": [value - seen if maximizes else seen - value for value, seen in pairs],
-    }
     return Evaluation(
         subject=f"{subject} [{study.title}]" if study.title else subject,
         seed=settings.seed,
         patients=stages[0].size,
+        best_fixed=sequence_label(Counter(fixed).most_common(1)[0][0], cohort),
         splits=pd.DataFrame(
-            {name: [part.value for part in parts] for name, parts in columns.items()}
+            [{name: part[name].estimate.estimate for name in _SPLIT_COLUMNS} for part in parts]
         ),
         regimes=tuple(regimes),
         notices=tuple(notices),
-        **{name: _pool(parts) for name, parts in columns.items()},
+        **{name: pooled([part[name] for part in parts]) for name in parts[0]},
     )
 
 
-def _training_masks(
-    size: int, stages: list[StageData], splits: int, share: float, seed: int
-) -> Iterator[Mask]:
-    """Over the cohort. Every second split mirrors the one before, so all are held out evenly."""
-    rows, last = stages[0].rows, stages[-1].rows[stages[-1].seen]
-    for split in range(splits):
-        rank = Draws(1, seed).generator("split", split // 2).permutation(len(rows))
-        mask = np.zeros(size, dtype=bool)
-        mask[rows] = (len(rows) - 1 - rank if split % 2 else rank) < round(share * len(rows))
-        if (held_out := (~mask[last]).sum()) < _MIN_HELD_OUT:
-            raise InputError(
-                f"A held-out part has only {held_out} complete patients, and "
-                f"{_MIN_HELD_OUT} are needed. Lower train_share, or use a larger cohort."
-            )
-        yield mask
+def _best_fixed(valuer: Valuer, sample: Sample) -> tuple[int, ...]:
+    """The one sequence of arms for all that does best on these patients."""
+    sign = 1 if valuer.cohort.study.goal == "maximize" else -1
+    return max(
+        fixed_sequences(valuer.stages, _MOST_SEQUENCES),
+        key=lambda arms: sign * sample.value(fixed_choices(arms, valuer.stages)).value,
+    )
+
+
+def _valuations(
+    valuer: Valuer, sample: Sample, choices: list[Indices], fixed: tuple[int, ...]
+) -> dict[str, Valuation]:
+    value, observed = sample.value(choices), sample.observed_care()
+
+    def gain(other: Valuation) -> Valuation:
+        return value - other if valuer.cohort.study.goal == "maximize" else other - value
+
+    return {
+        "value": value,
+        "observed_care": observed,
+        "improvement": gain(observed),
+        "tailoring": gain(sample.value(fixed_choices(fixed, valuer.stages))),
+    }
 
 
 def _learn(cohort: Cohort, settings: Settings, rows: Indices) -> Fit:
@@ -181,15 +217,3 @@ def _learn(cohort: Cohort, settings: Settings, rows: Indices) -> Fit:
             f"A training part cannot be fitted; try a larger train_share. {error}"
         ) from error
     return Fit(replace(fit, patients=None))
-
-
-def _pool(parts: list[Valuation]) -> Estimate:
-    """The mean over splits.
-
-    Averaged influences miss that a patient held out in one split trains the rule in another, which
-    matters when effects are weak. One split's variance, less the variance between splits, does not.
-    """
-    values = np.array([part.value for part in parts])
-    variance = Valuation(0, np.mean([part.influence for part in parts], axis=0)).variance
-    variance = max(variance, np.mean([part.variance for part in parts]) - values.var())
-    return Estimate.normal(values.mean(), variance)

@@ -24,7 +24,7 @@ def write_results(fit: Fit, data: pd.DataFrame, folder: Path, incomplete: str = 
     for stale in filter(Path.exists, others):
         write_text(stale, "")
     try:
-        _write_others(fit, data, saved, *others)
+        _write_others(fit, data, incomplete, saved, *others)
     finally:
         for path in filter(Path.exists, others):
             if not path.stat().st_size:
@@ -33,7 +33,13 @@ def write_results(fit: Fit, data: pd.DataFrame, folder: Path, incomplete: str = 
 
 
 def _write_others(
-    fit: Fit, data: pd.DataFrame, saved: Path, summary: Path, recommendations: Path, report: Path
+    fit: Fit,
+    data: pd.DataFrame,
+    incomplete: str,
+    saved: Path,
+    summary: Path,
+    recommendations: Path,
+    report: Path,
 ) -> None:
     content = fit.summary().to_dict()
     write_text(summary, json_text(content))

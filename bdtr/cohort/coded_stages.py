@@ -9,6 +9,7 @@ from bdtr.cohort.arms import encode_treatment, reference_arm
 from bdtr.cohort.cells import read_labels
 from bdtr.cohort.conditions import mark_blanks
 from bdtr.cohort.encoding import Encoded, RawColumn, encode_covariate, encode_outcome
+from bdtr.cohort.value_labels import value_labels
 from bdtr.cohort.variable import BLANK, NOT_APPLICABLE, NOT_MEASURED, Variable
 from bdtr.numerics.arrays import Columns, Mask
 from bdtr.runtime.errors import InputError, Notice
@@ -35,7 +36,10 @@ class CodedStages:
 
     def _add(self, name: str, encoded: Encoded) -> None:
         self.columns[name] = encoded.values
-        self.variables[name] = Variable(name, encoded.levels, self._stage_values.get(name))
+        file_codes = tuple(value_labels(self._raw[name].cells).items()) if encoded.levels else ()
+        self.variables[name] = Variable(
+            name, encoded.levels, self._stage_values.get(name), file_codes=file_codes
+        )
         self.notices += encoded.notices
 
     def _excuse(self, name: str, who: Mask) -> None:

@@ -29,15 +29,19 @@ class Variable:
     blank: str | None = None
     # Of a treatment: the arm that effects are shown from.
     reference: int = 0
+    # (code, level) where the file had value labels, so that a study may name either.
+    file_codes: tuple[tuple[Label, Label], ...] = ()
 
     def label(self, code: float) -> Label:
         return (self.levels or ())[int(code)]
 
     def code(self, label: object) -> int | None:
         """Of a label in any of its spellings."""
-        keys, wanted = [label_key(level) for level in self.levels or ()], read_label(label)
-        is_level = wanted is not None and label_key(wanted) in keys
-        return keys.index(label_key(wanted)) if wanted is not None and is_level else None
+        if (wanted := read_label(label)) is None:
+            return None
+        places = {label_key(level): code for code, level in enumerate(self.levels or ())}
+        in_file = {label_key(code): places.get(label_key(level)) for code, level in self.file_codes}
+        return (in_file | places).get(label_key(wanted))
 
     def with_blank(self, blank: str) -> "Variable":
         is_new = self.levels is not None and self.code(blank) is None

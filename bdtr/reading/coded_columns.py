@@ -12,7 +12,7 @@ from bdtr.cohort.value_labels import attach_value_labels
 from bdtr.reading.options import Options
 from bdtr.study import Study
 from bdtr.study.names import fold
-from bdtr.study.roles import outcome_columns
+from bdtr.study.roles import follow_up_columns, outcome_columns
 
 # A column's name, its cells, and the label of each code that has one.
 CodedColumn = tuple[str, pd.Series, Mapping[Any, str]]
@@ -72,8 +72,9 @@ def _labelled(
 
 
 def _speaks_in_codes(study: Study, names: list[str], labels: Mapping[Any, str]) -> bool:
-    """An outcome must stay numeric, and so must a treatment whose `treated` is a code."""
+    """Outcomes and weights must stay numeric, and so must a treatment whose `treated` is a code."""
     treated = [stage.treated for stage in study.stages if stage.treatment in names]
-    return any(name in outcome_columns(study) for name in names) or any(
+    numbers = {*outcome_columns(study), *follow_up_columns(study), study.weight}
+    return any(name in numbers for name in names) or any(
         label in labels and label not in map(read_label, labels.values()) for label in treated
     )

@@ -31,7 +31,7 @@ RECORDS: dict[type, str] = {
     state.State: "study settings versions variables stages notices convergence patients",
     Settings: "seed method draws tune chains priors nuisance surrogate bootstrap",
     Priors: "main_scale effect_scale curvature spread shared_spread eta_scale gamma_scale",
-    Variable: "name levels stage_value blank reference",
+    Variable: "name levels stage_value blank reference file_codes",
     Support: "basis coefficients",
     Guess: "name centre relatives spans slopes",
     Notice: "code message advice stage is_warning",
