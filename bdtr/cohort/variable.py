@@ -35,6 +35,11 @@ class Variable:
     def label(self, code: float) -> Label:
         return (self.levels or ())[int(code)]
 
+    @property
+    def compared_arms(self) -> list[int]:
+        """Of a treatment: the arms other than the reference."""
+        return [arm for arm in range(len(self.levels or ())) if arm != self.reference]
+
     def code(self, label: object) -> int | None:
         """Of a label in any of its spellings."""
         if (wanted := read_label(label)) is None:

@@ -21,6 +21,12 @@ def all_arms(gains: Floats) -> Floats:
     return np.concatenate([np.zeros_like(gains[..., :1, :]), gains], axis=-2)
 
 
+def from_reference(gains: Floats, reference: int) -> Floats:
+    """(…, K − 1, patients): each other arm, in order, less the reference."""
+    every = all_arms(gains)
+    return np.delete(every - every[..., [reference], :], reference, axis=-2)
+
+
 def linear_gains(coefficients: Floats, design: Floats) -> Floats:
     """Of (…, K − 1, width) coefficients on a (patients, width) design, in one matrix product."""
     flat = coefficients.reshape(-1, design.shape[1]) @ design.T

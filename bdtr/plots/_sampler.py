@@ -177,11 +177,7 @@ def _statistics(fit: Fitted, model: str) -> dict[str, Floats]:
 def _terms(fit: Fitted, variable: str) -> dict[str, Floats]:
     """(chain, draw) values of each term of a variable, named as in ArviZ's summary."""
     found = posterior_variables(fit.state).get(variable)
-    if found is None:
-        return {}
-    if not found.labels:
-        return {variable: found.values}
-    return {f"{variable}[{label}]": found.values[..., i] for i, label in enumerate(found.labels)}
+    return found.terms(variable) if found else {}
 
 
 def _plottable(terms: dict[str, Floats]) -> dict[str, Floats]:

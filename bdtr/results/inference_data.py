@@ -1,10 +1,12 @@
 """A fit's draws, labelled for ArviZ."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bdtr.numerics.arms import from_reference
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.labels import distinct
 from bdtr.numerics.per_draw import Trace
@@ -16,29 +18,41 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PosteriorVariable:
-    """(chain, draw) values, or (chain, draw, term) with the terms' dimension name and labels."""
+    """(chain, draw, …) values, with the names and labels of the further dimensions."""
 
     values: Floats
-    dimension: str | None = None
-    labels: tuple[str, ...] = ()
+    dimensions: dict[str, list[str]]
+
+    def terms(self, name: str) -> dict[str, Floats]:
+        """(chain, draw) values of each entry, named as in ArviZ's summary."""
+        flat = self.values.reshape(*self.values.shape[:2], -1)
+        return {
+            f"{name}[{', '.join(labels)}]" if labels else name: flat[..., index]
+            for index, labels in enumerate(product(*self.dimensions.values()))
+        }
 
 
 def posterior_variables(state: State) -> dict[str, PosteriorVariable]:
     chains = state.settings.chains if state.settings.is_bayesian else 1
     variables = {}
     for stage in state.stages:
-        for name, (values, labels) in _stage_variables(state, stage).items():
+        treatment = state.treatment(stage.number)
+        arms = [str(treatment.label(arm)) for arm in treatment.compared_arms]
+        for kind, (values, labels) in _stage_variables(state, stage).items():
+            name = f"{kind}_{stage.number}"
+            dimensions = {f"arm_{stage.number}": arms} if values.ndim == 3 else {}
+            if labels:
+                dimensions[f"{name}_term"] = distinct(labels)
             by_chain = values.reshape(chains, -1, *values.shape[1:])
-            dimension = f"{name}_{stage.number}_term" if labels else None
-            variables[f"{name}_{stage.number}"] = PosteriorVariable(
-                by_chain, dimension, tuple(distinct(labels))
-            )
+            variables[name] = PosteriorVariable(by_chain, dimensions)
     return variables
 
 
 def _stage_variables(state: State, stage: StageResult) -> dict[str, tuple[Floats, list[str]]]:
+    scores, treatment = stage.rule.draws, state.treatment(stage.number)
+    scores = from_reference(scores, treatment.reference) if scores.shape[1] > 1 else scores[:, 0]
     found = {
-        "rule": (stage.rule.draws[:, 0], stage.rule.basis.labels(state.variables)),
+        "rule": (scores, stage.rule.basis.labels(state.variables)),
         "value": (stage.values, []),
     }
     if stage.gamma is not None:
@@ -82,7 +96,9 @@ def sampler_statistics(state: State) -> dict[str, dict[str, Floats]]:
 def inference_data(state: State) -> "xr.DataTree":
     """`posterior`, one `sample_stats_<model>` for each model, and `sample_stats`.
 
-    The last is what ArviZ reads by default: the final Q-function's statistics, with a draw marked
+    With three or more arms, `rule_t` has a dimension `arm_t`: each arm's score less the reference's.
+
+    `sample_stats` is what ArviZ reads by default: the final Q-function's statistics, with a draw marked
     as diverging if any model diverged there. A model's own group has all the draws of a run that
     was thinned, numbered 0, 0.2, 0.4, … so that the whole numbers are those of `posterior`.
     """
@@ -94,10 +110,10 @@ def inference_data(state: State) -> "xr.DataTree":
     groups = {
         "posterior": xr.Dataset(
             {
-                name: ((*axes, *filter(None, [variable.dimension])), variable.values.copy())
+                name: ((*axes, *variable.dimensions), variable.values.copy())
                 for name, variable in variables.items()
             },
-            coords=axes | {v.dimension: list(v.labels) for v in variables.values() if v.dimension},
+            coords=axes | dict(pair for v in variables.values() for pair in v.dimensions.items()),
         )
     }
     statistics = {f"sample_stats_{name}": t.stats for name, t in sampler_traces(state).items()}
