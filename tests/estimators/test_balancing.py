@@ -3,12 +3,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import lsq_linear, minimize
 
 import bdtr
-from bdtr.estimators.balancing.solver import solve_arm
+from bdtr.estimators.balancing.solver import least_error_weights, solve_arm
 from bdtr.numerics.kernels.features import learn_numeric
 from bdtr.numerics.kernels.tensor import eigenpairs, tensor_factor
+from bdtr.simulation import get_scenario
 
 OBJECTIVES = pd.read_csv(Path(__file__).parents[1] / "reference" / "balancing_objectives.csv")
 
@@ -95,3 +96,21 @@ def test_every_mean_is_balanced_among_many_covariates(quick_fit):
     table, weight = data.iloc[patients.rows], patients.treatment_weight
     means = [np.average(table.iloc[:, :15], 0, weight * (table["a"] == arm)) for arm in (0, 1)]
     assert np.abs(means[0] - means[1]).max() < 0.1
+
+
+def test_the_outcome_is_balanced_where_overlap_is_too_poor_for_every_function(quick_fit):
+    """Simulation 1 has almost no controls where the outcome is largest."""
+    scenario = get_scenario("sim1")
+    fits = (quick_fit(scenario.simulate(500, seed=s), scenario.study, "cfbl") for s in range(8))
+    # The paper's share of best decisions, 0.947, is a mean error of 0.11.
+    assert np.mean([abs(fit.threshold().estimate - 1) for fit in fits]) < 0.16
+
+
+def test_least_error_weights_match_a_bounded_least_squares_solver():
+    rng = np.random.default_rng(0)
+    factor = np.column_stack([np.full(60, 300.0), rng.normal(size=(60, 4))])
+    arm, (vectors, values) = factor[:, 1] + rng.normal(size=60) > 0, eigenpairs(factor)
+    design = np.vstack([factor[arm].T, np.eye(arm.sum())])
+    expected = lsq_linear(design, np.append(factor.sum(axis=0), np.zeros(arm.sum())), (1, np.inf))
+    found = least_error_weights(vectors, values, arm, np.ones(60))
+    np.testing.assert_allclose(found, expected.x, rtol=1e-3)

@@ -4,7 +4,7 @@ import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.balancing.directions import Directions, Kernel
-from bdtr.estimators.balancing.solver import solve_arm
+from bdtr.estimators.balancing.solver import least_error_weights, solve_arm
 from bdtr.estimators.screening import best_ratio
 from bdtr.numerics.arrays import Floats, Mask, effective_size
 from bdtr.numerics.kernels.tensor import eigenpairs
@@ -19,6 +19,10 @@ _MAX_MEAN_GAP = 0.05
 _MIN_EFFECTIVE_SHARE = 0.4
 # Kernel variance over noise variance, from no signal to almost no noise.
 _SIGNALS = np.concatenate([[0], np.logspace(-2, 6, 33)])
+# The fitted bias that is left alone, in standard errors of the arm's weighted mean.
+_MAX_BIAS = 1.0
+# A bias along the fitted residual counts for this many times its size, which all but removes it.
+_FITTED_EMPHASIS = 10.0
 
 
 def balancing_weights(stage: StageData, residual: Floats) -> Floats:
@@ -40,55 +44,84 @@ def balancing_weights(stage: StageData, residual: Floats) -> Floats:
                 weights[arm] = 1
             elif arm.any():
                 kernel = directions.kernel(arm, target)
-                weights[arm] = _arm_weights(stage, kernel, arm, target, residual[arm[stage.seen]])
+                weights[arm] = _Arm(stage, kernel, arm, target, residual).weights()
     return weights
 
 
-def _arm_weights(
-    stage: StageData, kernel: Kernel, arm: Mask, target: Mask, residual: Floats
-) -> Floats:
-    """Balance starts at what randomisation would give.
+class _Arm:
+    """The patients `arm`, to be weighted to stand for the patients `target`."""
 
-    It is tightened while a covariate's mean is off, or while that lowers the estimated squared
-    error: the residual's signal times the imbalance, plus the weights' variance.
+    def __init__(
+        self, stage: StageData, kernel: Kernel, arm: Mask, target: Mask, residual: Floats
+    ) -> None:
+        self._mass = mass = stage.sampling[target] / stage.sampling[target].mean()
+        self._arm = arm[target]
+        self._vectors, self._values = self._eigenpairs(kernel.factor[target])
+        covariates = kernel.covariates[target]
+        self._covariates = covariates[self._arm] - mass @ covariates / len(mass)
+        self._signal, self._fitted = _kernel_fit(
+            self._vectors * np.sqrt(self._values),
+            (arm & stage.responded)[target],
+            residual[arm[stage.seen]],
+        )
+
+    def weights(self) -> Floats:
+        """Where overlap is too poor to balance every function, the fitted residual comes first."""
+        weight, mass, arm = self._tightened(), self._mass, self._arm
+        carried, fitted = weight * mass[arm], self._fitted - mass @ self._fitted / len(mass)
+        if abs(carried @ fitted[arm]) <= _MAX_BIAS * np.linalg.norm(carried):
+            return weight
+        factor = self._vectors * np.sqrt(self._signal * self._values)
+        # The constant must stay the leading direction, which is balanced exactly.
+        level = np.full(len(mass), 10 * _FITTED_EMPHASIS * fitted.std())
+        factor = np.column_stack([level, _FITTED_EMPHASIS * fitted, factor])
+        return least_error_weights(*self._eigenpairs(factor), arm, mass)
+
+    def _eigenpairs(self, factor: Floats) -> tuple[Floats, Floats]:
+        root = np.sqrt(self._mass)[:, None]
+        vectors, values = eigenpairs(factor * root)
+        return vectors / root, values
+
+    def _tightened(self) -> Floats:
+        """Balance starts at what randomisation would give.
+
+        It is tightened while a covariate's mean is off, or while that lowers the estimated squared
+        error: the residual's signal times the imbalance, plus the weights' variance.
+        """
+        vectors, values, arm, mass = self._vectors, self._values, self._arm, self._mass
+        size, totals, unweighted = len(mass), mass @ vectors, effective_size(mass[arm])
+        kernel_variance = max(values @ (1 - totals**2 / size) / size, 1e-6)
+        chance = kernel_variance * (1 - arm.mean()) / unweighted
+        best, last_error, means_are_off = np.empty(0), np.inf, False
+        for tightening in _TIGHTENINGS:
+            weight = solve_arm(vectors, values, arm, chance * tightening, mass)
+            carried = weight * mass[arm]
+            imbalance = carried @ vectors[arm] - totals
+            bias = self._signal * (values[1:] @ imbalance[1:] ** 2)
+            error = bias + carried @ carried
+            # Where overlap is poor the bound cannot be met, and forcing it distorts the rest.
+            is_attainable = values @ imbalance**2 < _SLACK * chance * tightening * size**2
+            is_affordable = effective_size(carried) > _MIN_EFFECTIVE_SHARE * unweighted
+            is_better = error < last_error or (means_are_off and is_affordable)
+            if tightening < 1 and not (is_attainable and is_better):
+                break
+            best, last_error = weight, error
+            means_are_off = np.abs(carried @ self._covariates).max(initial=0) > _MAX_MEAN_GAP * size
+            if bias < 0.02 * error and not means_are_off:
+                break
+        return best
+
+
+def _kernel_fit(features: Floats, known: Mask, residual: Floats) -> tuple[float, Floats]:
+    """Kernel variance over noise variance in the residuals of the patients `known`; and everyone's
+    fitted residual, in sds of the noise.
     """
-    mass = stage.sampling[target] / stage.sampling[target].mean()
-    size, root, arm = len(mass), np.sqrt(mass)[:, None], arm[target]
-    vectors, values = eigenpairs(kernel.factor[target] * root)
-    vectors /= root
-    totals = mass @ vectors
-    covariates = kernel.covariates[target]
-    covariates = covariates[arm] - mass @ covariates / size
-    kernel_variance = max(values @ (1 - totals**2 / size) / size, 1e-6)
-    chance = kernel_variance * (1 - arm.mean()) / effective_size(mass[arm])
-    signal = _signal_to_noise(vectors[arm & stage.responded[target]], values, residual)
-    best, last_error, means_are_off = np.empty(0), np.inf, False
-    for tightening in _TIGHTENINGS:
-        weight = solve_arm(vectors, values, arm, chance * tightening, mass)
-        carried = weight * mass[arm]
-        imbalance = carried @ vectors[arm] - totals
-        bias = signal * (values[1:] @ imbalance[1:] ** 2)
-        error = bias + carried @ carried
-        # Where overlap is poor the bound cannot be met, and forcing it distorts the rest.
-        is_attainable = values @ imbalance**2 < _SLACK * chance * tightening * size**2
-        is_affordable = effective_size(carried) > _MIN_EFFECTIVE_SHARE * effective_size(mass[arm])
-        is_better = error < last_error or (means_are_off and is_affordable)
-        if tightening < 1 and not (is_attainable and is_better):
-            break
-        best, last_error = weight, error
-        means_are_off = np.abs(carried @ covariates).max(initial=0) > _MAX_MEAN_GAP * size
-        if bias < 0.02 * error and not means_are_off:
-            break
-    return best
-
-
-def _signal_to_noise(vectors: Floats, values: Floats, residual: Floats) -> float:
-    """Kernel variance over noise variance in one arm's residuals, by marginal likelihood."""
     if len(residual) < 2:
-        return 0
-    features = vectors * np.sqrt(values)
-    features -= features.mean(axis=0)
-    centred = residual - residual.mean()
-    return best_ratio(
-        features.T @ features, centred @ features, centred @ centred, len(centred) - 1, _SIGNALS
-    )
+        return 0, np.zeros(len(features))
+    features = features - features[known].mean(axis=0)
+    design, centred = features[known], residual - residual.mean()
+    matrix, cross, total = design.T @ design, centred @ design, centred @ centred
+    signal = best_ratio(matrix, cross, total, len(centred) - 1, _SIGNALS)
+    coefficients = np.linalg.solve(signal * matrix + np.eye(len(matrix)), signal * cross)
+    noise = max(total - cross @ coefficients, 1e-6 * total + 1e-12) / (len(centred) - 1)
+    return signal, features @ coefficients / np.sqrt(noise)

@@ -28,20 +28,10 @@ def solve_arm(
     `mass` is how many each patient counts for, with a mean of one. Every sum over patients is then
     weighted by it, also the one in which the eigenvectors are orthonormal.
     """
-    size = len(arm)
-    mass = np.ones(size) if mass is None else mass
-    dual = _Dual(
-        basis=vectors[arm] * np.sqrt(size),
-        mass=mass[arm],
-        target=mass @ vectors / np.sqrt(size),
-        gaps=penalty * size * (1 / values - 1 / values[0]),
-        ridge=VARIANCE_RATIO * penalty,
-        size=size,
-    )
-    v = np.zeros(len(values))
-    v[0] = np.sign(dual.target[0]) * size / dual.mass.sum()
-    for smoothing in _SMOOTHING:
-        v = dual.minimise(v, smoothing)
+    mass = np.ones(len(arm)) if mass is None else mass
+    gaps = penalty * len(arm) * (1 / values - 1 / values[0])
+    dual = _Dual(vectors, arm, mass, _Bound(gaps, VARIANCE_RATIO * penalty))
+    v = dual.solve()
     # The loss is steep beside its kink, so it needs the digits that one more full step gives.
     gradient, hessian = dual.derivatives(v, _SMOOTHING[-1])
     step = np.linalg.solve(hessian, gradient)
@@ -50,16 +40,67 @@ def solve_arm(
     return np.maximum(1, dual.basis @ v)
 
 
+def least_error_weights(vectors: Floats, values: Floats, arm: Mask, mass: Floats) -> Floats:
+    """The w ≥ 1 with least Σw² + Σ values·imbalance², and the leading direction exactly balanced.
+
+    Where a bound cannot be met, the loss above spreads its effort evenly over all directions. This
+    one still favours those with large `values`.
+    """
+    dual = _Dual(vectors, arm, mass, _Ridge(1 / values - 1 / values[0]))
+    return np.maximum(1, dual.basis @ dual.solve())
+
+
 @dataclass(frozen=True)
-class _Dual:
-    basis: Floats
-    mass: Floats
-    target: Floats
+class _Bound:
+    """ψ, smoothed."""
+
     gaps: Floats
     ridge: float
-    size: int
 
-    def minimise(self, v: Floats, smoothing: float) -> Floats:
+    def value(self, v: Floats, smoothing: float) -> float:
+        rough = v @ (self.gaps * v) + smoothing**2
+        mu = max(np.sqrt(rough), self.ridge * (v @ v))
+        return (mu + rough / mu) / 2
+
+    def derivatives(self, v: Floats, smoothing: float) -> tuple[Floats, Floats]:
+        pulled = self.gaps * v
+        rough, square = v @ pulled + smoothing**2, v @ v
+        mu = self.ridge * square
+        if rough >= mu**2:
+            mu = np.sqrt(rough)
+            return pulled / mu, np.diag(self.gaps / mu + 1e-14) - np.outer(pulled, pulled) / mu**3
+        slack = self.ridge * (1 - rough / mu**2)
+        mixed = 2 * np.outer(pulled, v) / (mu * square)
+        hessian = np.diag(self.gaps / mu + slack) - mixed - mixed.T
+        hessian += 4 * rough / (mu * square**2) * np.outer(v, v)
+        return pulled / mu + slack * v, hessian
+
+
+@dataclass(frozen=True)
+class _Ridge:
+    gaps: Floats
+
+    def value(self, v: Floats, smoothing: float) -> float:
+        return v @ (self.gaps * v) / 2
+
+    def derivatives(self, v: Floats, smoothing: float) -> tuple[Floats, Floats]:
+        return self.gaps * v, np.diag(self.gaps + 1e-14)
+
+
+class _Dual:
+    def __init__(self, vectors: Floats, arm: Mask, mass: Floats, penalty: _Bound | _Ridge) -> None:
+        self.size, self.mass, self.penalty = len(arm), mass[arm], penalty
+        self.basis = vectors[arm] * np.sqrt(self.size)
+        self.target = mass @ vectors / np.sqrt(self.size)
+
+    def solve(self) -> Floats:
+        v = np.zeros(len(self.target))
+        v[0] = np.sign(self.target[0]) * self.size / self.mass.sum()
+        for smoothing in _SMOOTHING:
+            v = self._minimise(v, smoothing)
+        return v
+
+    def _minimise(self, v: Floats, smoothing: float) -> Floats:
         value = self._value(v, smoothing)
         for _ in range(200):
             gradient, hessian = self.derivatives(v, smoothing)
@@ -87,23 +128,10 @@ class _Dual:
         fitted = self.basis @ v
         room = self._room(fitted, smoothing)[0]
         weights = self.mass @ ((1 + room) * (fitted - (1 + room) / 2) + smoothing * np.log(room))
-        rough = v @ (self.gaps * v) + smoothing**2
-        mu = max(np.sqrt(rough), self.ridge * (v @ v))
-        return weights / self.size - self.target @ v + (mu + rough / mu) / 2
+        return weights / self.size - self.target @ v + self.penalty.value(v, smoothing)
 
     def derivatives(self, v: Floats, smoothing: float) -> tuple[Floats, Floats]:
         room, slope = self._room(self.basis @ v, smoothing)
-        gradient = (self.mass * (1 + room)) @ self.basis / self.size - self.target
-        hessian = gram(self.basis, self.mass * slope) / self.size
-        pulled = self.gaps * v
-        rough, square = v @ pulled + smoothing**2, v @ v
-        mu = self.ridge * square
-        if rough >= mu**2:
-            mu = np.sqrt(rough)
-            hessian += np.diag(self.gaps / mu + 1e-14) - np.outer(pulled, pulled) / mu**3
-            return gradient + pulled / mu, hessian
-        slack = self.ridge * (1 - rough / mu**2)
-        mixed = 2 * np.outer(pulled, v) / (mu * square)
-        hessian += np.diag(self.gaps / mu + slack) - mixed - mixed.T
-        hessian += 4 * rough / (mu * square**2) * np.outer(v, v)
-        return gradient + pulled / mu + slack * v, hessian
+        gradient, hessian = self.penalty.derivatives(v, smoothing)
+        gradient += (self.mass * (1 + room)) @ self.basis / self.size - self.target
+        return gradient, hessian + gram(self.basis, self.mass * slope) / self.size
