@@ -99,7 +99,7 @@ def sensitivity(
 
 
 def _choose_stage(cohort: Cohort, stage: int | None) -> int:
-    modelled = [flow.stage for flow in cohort.flow() if flow.respondents < flow.complete]
+    modelled = [flow.stage for flow in cohort.flow() if flow.missing_outcomes]
     if not modelled:
         raise InputError("No pseudo-outcome is missing, so there is no missingness model to vary.")
     if stage is not None and check_count("stage", stage, 1) not in modelled:

@@ -22,7 +22,7 @@ from bdtr.cohort.table_notices import table_notices
 from bdtr.runtime.errors import InputError
 from bdtr.study import Study
 from bdtr.study.limits import MAX_PATIENTS, check_limit
-from bdtr.study.roles import column_stages, missing_codes
+from bdtr.study.roles import column_stages, follow_up_columns, missing_codes
 from bdtr.study.stage import read_by_conditions
 
 
@@ -66,7 +66,11 @@ def _role(study: Study, name: str, number: int) -> str:
     stage = study.stages[number - 1]
     if name in read_by_conditions(stage) and name not in stage.covariates:
         return f"a condition of stage {number} names it"
-    return {study.cluster: "the cluster", study.weight: "the weight"}.get(name, f"stage {number}")
+    roles = {study.cluster: "the cluster", study.weight: "the weight"}
+    roles.update(
+        zip(follow_up_columns(study), ("survival's time", "survival's event"), strict=False)
+    )
+    return roles.get(name, f"stage {number}")
 
 
 def _unique_ids(table: Table, name: str) -> pd.Series:

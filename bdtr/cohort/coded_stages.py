@@ -9,6 +9,16 @@ from bdtr.cohort.arms import encode_treatment, reference_arm
 from bdtr.cohort.cells import read_labels
 from bdtr.cohort.conditions import mark_blanks
 from bdtr.cohort.encoding import Encoded, RawColumn, encode_covariate, encode_outcome
+from bdtr.cohort.survival import (
+    FollowUp,
+    censored_before,
+    check_decision_times,
+    check_time,
+    is_treated,
+    late_notices,
+    past_horizon,
+    read_follow_up,
+)
 from bdtr.cohort.value_labels import value_labels
 from bdtr.cohort.variable import BLANK, NOT_APPLICABLE, NOT_MEASURED, Variable
 from bdtr.numerics.arrays import Columns, Mask
@@ -26,6 +36,9 @@ class CodedStages:
         self.variables: dict[str, Variable] = {}
         self.notices: list[Notice] = []
         self._study, self._raw, self._stage_values = study, raw, stage_values
+        if study.survival:
+            for name, encoded in read_follow_up(study.survival, raw).items():
+                self._add(name, encoded)
         skipped = np.zeros(len(raw[study.stages[0].treatment].cells), dtype=bool)
         for number, stage in enumerate(study.stages, start=1):
             skipped = self._add_covariates(stage, number, skipped)
@@ -50,15 +63,41 @@ class CodedStages:
         study, names = self._study, self._study.new_columns(number)
         for name in names:
             is_coded = is_categorical(study, name)
-            self._add(name, encode_covariate(self._raw[name], is_categorical=is_coded))
+            encoded = encode_covariate(self._raw[name], is_categorical=is_coded)
+            if name == stage.time:
+                check_time(self._raw[name], encoded)
+            self._add(name, encoded)
         is_empty = {name: np.isnan(self.columns[name]) for name in names}
+        ended = self._ended(number)
         eligible = mark_blanks(
-            study, number, self.columns, self.variables, skipped_before, is_empty
+            study, number, self.columns, self.variables, skipped_before, is_empty, ended
         )
         skipped = eligible == 0
+        if skipped.all() and np.any(is_late := past_horizon(study, number, self.columns)):
+            raise InputError(
+                f"Stage {number}: no patient has this decision before the horizon, and "
+                f"{np.sum(is_late):,} have it later. Raise the horizon, or drop the stage."
+            )
         if skipped.all():
             raise InputError(f"Stage {number}: eligible = {stage.eligible!r} holds for no patient.")
+        check_decision_times(study, number, self.columns, self._raw, ~skipped)
         return skipped
+
+    def _ended(self, number: int) -> Mask | bool:
+        """Those who passed the horizon, or were censored, before this decision."""
+        study, follow_up = self._study, FollowUp.of(self._study, self.columns)
+        ended = past_horizon(study, number, self.columns)
+        if follow_up is None:
+            return ended
+        column = self._raw[study.stages[number - 1].treatment]
+        is_late = ended & is_treated(column)
+        check_decision_times(study, number, self.columns, self._raw, is_late)
+        self.notices += late_notices(number, column, is_late)
+        if number == 1:
+            return ended
+        return ended | censored_before(
+            study.stages[number - 1 :], follow_up, self.columns, self._raw
+        )
 
     def _name_blanks(self, number: int, has_decision: Mask) -> None:
         for name in self._study.history(number):
@@ -76,7 +115,8 @@ class CodedStages:
         if not skipped.any():
             return
         labelled = read_labels(column.cells, column.missing_codes)
-        if (recorded := skipped & (labelled.codes >= 0)).any():
+        in_time = np.logical_not(past_horizon(self._study, number, self.columns))
+        if (recorded := skipped & in_time & (labelled.codes >= 0)).any():
             is_arm = (variable.code(label) is not None for label in labelled.labels)
             # A label of their own, such as "none", only repeats that they had no decision.
             treated = recorded & labelled.per_row(is_arm, False, bool)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bdtr.cohort.conditions import UNKNOWN, eligibility, permission
 from bdtr.cohort.flow import StageFlow, count_flow
+from bdtr.cohort.survival import FollowUp, Intervals
 from bdtr.cohort.variable import BLANK, Variable
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, take_rows
 from bdtr.runtime.errors import Notice
@@ -79,14 +80,50 @@ class Cohort:
         return found
 
     @property
+    def follow_up(self) -> FollowUp | None:
+        return FollowUp.of(self.study, self.columns)
+
+    def censored(self, stage: int) -> Mask:
+        """The patients of S_t who are censored before their next decision and the horizon."""
+        if (follow_up := self.follow_up) is None:
+            return np.zeros(self.size, dtype=bool)
+        return self.complete(stage) & follow_up.censored & self._is_last(stage)
+
+    def intervals(self, stage: int) -> Intervals | None:
+        """Everyone's, but meant for the patients of S_t. None without `survival`."""
+        if (follow_up := self.follow_up) is None:
+            return None
+        is_known = follow_up.censored | ~np.isnan(self.outcome)
+        end = np.where(is_known, np.minimum(follow_up.time, follow_up.spec.horizon), np.nan)
+        for number in self.numbers[stage:][::-1]:
+            end = np.where(self.skipped(number), end, self._decision_time(number))
+        return Intervals(self._decision_time(stage), end, self.censored(stage))
+
+    def _decision_time(self, stage: int) -> Floats:
+        name = self.study.stages[stage - 1].time
+        time = self.columns[name] if name else np.zeros(self.size)
+        return np.where(time == BLANK, np.nan, time)
+
+    def _is_last(self, stage: int) -> Mask:
+        return self.next_decision(stage) == NO_DECISION
+
+    @property
     def analysable(self) -> Mask:
         """The patients who are complete at some stage."""
         return np.any(self._complete, axis=0)
 
     @property
     def complete_cases(self) -> Mask:
-        """The analysable patients with nothing missing."""
-        return self.analysable & self.entered(len(self.numbers) + 1) & ~np.isnan(self.outcome)
+        """The analysable patients with nothing missing. To be censored is not to be missing."""
+        is_known = ~np.isnan(self.outcome)
+        if follow_up := self.follow_up:
+            is_known |= follow_up.censored
+        return self.analysable & self.entered(len(self.numbers) + 1) & is_known
+
+    @property
+    def complete_outcomes(self) -> Floats:
+        """Those of the complete cases who are not censored."""
+        return self.outcome[self.complete_cases & ~np.isnan(self.outcome)]
 
     def allowed(self, stage: int) -> Mask | None:
         """(arms, patients); None if anyone may have any arm."""
@@ -113,6 +150,7 @@ class Cohort:
                 entered=self.entered(number),
                 complete=self.complete(number),
                 responded=self.responded(number),
+                is_last=self._is_last(number),
             )
             for number in self.numbers
         ]

@@ -53,13 +53,18 @@ def mark_blanks(
     variables: Mapping[str, Variable],
     skipped_before: Mask,
     is_empty: Mapping[str, Mask],
+    ended: Mask | bool = False,
 ) -> Floats:
-    """Make the rightly empty cells of a stage's new covariates BLANK. Returns its `eligibility`."""
+    """Make the rightly empty cells of a stage's new covariates BLANK. Returns its `eligibility`.
+
+    Those whose follow-up has `ended` have no decision, whatever the condition says.
+    """
     names = study.new_columns(number)
     for name in names:
         if is_unmeasured(study, name):
             columns[name][is_empty[name]] = BLANK
     found = eligibility(study.stages[number - 1], number, columns, variables, skipped_before)
+    found = np.where(ended, 0, found)
     for name in names:
         columns[name][is_empty[name] & (found == 0)] = BLANK
     return found

@@ -10,6 +10,7 @@ from bdtr.cohort.flow import StageFlow
 from bdtr.numerics.arrays import Mask
 from bdtr.runtime.errors import InputError, Notice
 from bdtr.study.names import counted, listing
+from bdtr.study.roles import follow_up_columns
 
 MIN_RESPONDENTS = 20
 MIN_ARM = 5
@@ -49,11 +50,12 @@ def check_fittable(cohort: Cohort, *, models_missingness: bool) -> list[Notice]:
 
 
 def _check_missingness_is_declared(cohort: Cohort, flow: StageFlow, flows: list[StageFlow]) -> None:
-    stage, missing = cohort.study.stages[flow.stage - 1], flow.complete - flow.respondents
+    stage, missing = cohort.study.stages[flow.stage - 1], flow.missing_outcomes
     if not missing or stage.instruments or stage.gamma is not None:
         return
     if flow.stage == len(flows):
-        lack = f"no final outcome ({stage.outcome!r} is missing)"
+        ends = [name for name in follow_up_columns(cohort.study) if name in flow.missing_by_column]
+        lack = f"no final outcome ({' or '.join(map(repr, ends or [str(stage.outcome)]))} is missing)"
     else:
         following = flows[flow.stage]
         last_outcome = cohort.study.stages[-1].outcome
@@ -144,7 +146,7 @@ def _check_arms(cohort: Cohort, stage: int, gaps: str) -> Iterator[Notice]:
 
 
 def _check_outcome_varies(cohort: Cohort) -> None:
-    outcome = cohort.outcome[cohort.complete_cases]
+    outcome = cohort.complete_outcomes
     # A sum of stage outcomes can be constant but for rounding.
     if np.ptp(outcome) <= 1e-14 * np.abs(outcome).max():
         raise InputError(
@@ -154,7 +156,7 @@ def _check_outcome_varies(cohort: Cohort) -> None:
 
 
 def _check_missingness_model(cohort: Cohort, flow: StageFlow) -> Iterator[Notice]:
-    missing = flow.complete - flow.respondents
+    missing = flow.missing_outcomes
     instruments = cohort.study.stages[flow.stage - 1].instruments
     found = f"The outcome of this stage is unknown for {missing:,} of {flow.complete:,} patients"
     if missing and instruments:

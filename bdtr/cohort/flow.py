@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bdtr.cohort.survival import FollowUp
 from bdtr.cohort.variable import BLANK, Variable
 from bdtr.numerics.arrays import Columns, Mask
 from bdtr.study import Study
-from bdtr.study.roles import is_unmeasured
+from bdtr.study.roles import follow_up_columns, is_unmeasured
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,18 @@ class StageFlow:
     lost_only_to: dict[str, int] = field(default_factory=dict)
     # Among the complete patients, for the columns that are new at this stage.
     unmeasured_by_column: dict[str, int] = field(default_factory=dict)
+    # With `survival`: the complete patients whose follow-up ends in this stage, by the horizon.
+    events_by_arm: dict[str, int] = field(default_factory=dict)
+    censored_by_arm: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def censored(self) -> int:
+        return sum(self.censored_by_arm.values())
+
+    @property
+    def missing_outcomes(self) -> int:
+        """The complete patients who have no pseudo-outcome, and not for being censored."""
+        return self.complete - self.respondents - self.censored
 
 
 def count_flow(
@@ -46,7 +59,9 @@ def count_flow(
     entered: Mask,
     complete: Mask,
     responded: Mask,
+    is_last: Mask,
 ) -> StageFlow:
+    """`is_last` marks the patients who have no later decision."""
     stage, given, arms = study.stages[number - 1], columns[treatment.name], treatment.levels or ()
     asked = entered & (given != BLANK)
     gaps = {name: np.isnan(columns[name]) & asked for name in study.history(number)}
@@ -55,6 +70,17 @@ def count_flow(
     missing = {**gaps, treatment.name: np.isnan(given) & asked}
     if stage.outcome and number == len(study.stages):
         missing[stage.outcome] = np.isnan(columns[stage.outcome]) & (complete | entered & ~asked)
+    ends: list[dict[str, int]] = [{}, {}]
+    if follow_up := FollowUp.of(study, columns):
+        ends = [
+            {
+                str(arm): _count(who & complete & is_last & (given == k))
+                for k, arm in enumerate(arms)
+            }
+            for who in (follow_up.had_event, follow_up.censored)
+        ]
+        unknown = np.isnan(follow_up.outcome) & complete & is_last
+        missing |= {name: np.isnan(columns[name]) & unknown for name in follow_up_columns(study)}
     alone = (gap_count == 1) & ~np.isnan(given)
     unmeasured = [name for name in study.new_columns(number) if is_unmeasured(study, name)]
     counts = np.bincount(given[complete].astype(int), minlength=len(arms)).tolist()
@@ -73,6 +99,8 @@ def count_flow(
         missing_by_column=_counts(missing),
         lost_only_to=_counts({n: gap & alone for n, gap in gaps.items() if len(gaps) > 1}),
         unmeasured_by_column=_counts({n: (columns[n] == BLANK) & complete for n in unmeasured}),
+        events_by_arm=ends[0],
+        censored_by_arm=ends[1],
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bdtr.cohort.survival import FollowUp
 from bdtr.cohort.variable import BLANK
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.runtime.errors import InputError
@@ -21,6 +22,14 @@ _COMBINE: dict[str, Callable[[Floats, Floats], Floats]] = {
 
 
 def final_outcome(study: Study, columns: Columns) -> Floats:
+    """NaN where it is missing or censored."""
+    follow_up = FollowUp.of(study, columns)
+    outcome = follow_up.outcome if follow_up else _combined(study, columns)
+    _check_log_tilt(study, outcome)
+    return outcome
+
+
+def _combined(study: Study, columns: Columns) -> Floats:
     """Over the stages whose outcome applies to the patient; NaN if none does."""
     first, *later = parts = [columns[name] for name in outcome_columns(study)]
     outcome = first
@@ -30,7 +39,6 @@ def final_outcome(study: Study, columns: Columns) -> Floats:
     outcome = np.where(outcome == BLANK, np.nan, outcome)
     if study.combine == "mean":
         outcome /= np.maximum(np.sum([part != BLANK for part in parts], axis=0), 1)
-    _check_log_tilt(study, outcome)
     return outcome
 
 

@@ -10,12 +10,14 @@ import pandas as pd
 from bdtr.cohort import Cohort
 from bdtr.cohort.blanks import Guess, distinct_indicators, fill_blanks, learn_guesses
 from bdtr.cohort.outcome import banked_outcome
+from bdtr.cohort.survival import Intervals
 from bdtr.cohort.variable import BLANK
 from bdtr.numerics.arms import arm_codes
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, blank_name, indexer, snap
 from bdtr.numerics.clusters import few_cluster_variance
 from bdtr.numerics.kernels.features import Feature, learn_feature
 from bdtr.study import Stage, Study
+from bdtr.study.roles import follow_up_columns
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class OutcomeScale:
 
 
 def outcome_scale(cohort: Cohort) -> OutcomeScale:
-    seen = np.sort(cohort.outcome[cohort.complete_cases])
+    seen = np.sort(cohort.complete_outcomes)
     sign = 1 if cohort.study.goal == "maximize" else -1
     return OutcomeScale(float(seen.mean()), sign * (float(seen.std()) or 1.0))
 
@@ -74,6 +76,8 @@ class StageData:
     bounds: tuple[float, float] | None = None
     # Of a unit's bootstrap weight: above one where there are few clusters.
     unit_variance: float = 1.0
+    # None without `survival`.
+    intervals: Intervals | None = None
 
     @property
     def is_binary(self) -> bool:
@@ -95,6 +99,15 @@ class StageData:
     @cached_property
     def responded(self) -> Mask:
         return self.padded(np.ones(len(self.respondents))) > 0
+
+    @property
+    def censored(self) -> Mask:
+        return self.intervals.censored if self.intervals else np.zeros(self.size, dtype=bool)
+
+    @property
+    def missing(self) -> Mask:
+        """Those who have no pseudo-outcome, and not for being censored."""
+        return ~self.responded & ~self.censored
 
     @cached_property
     def is_clustered(self) -> bool:
@@ -147,7 +160,7 @@ def _one_stage(
     columns = fill_blanks(coded, cohort.variables, guesses)
     # A bounded outcome is modelled whole.
     banked = banked_outcome(study, 1 if shared["bounds"] else number, columns, len(rows))
-    allowed = cohort.allowed(number)
+    allowed, intervals = cohort.allowed(number), cohort.intervals(number)
     weight = np.ones(len(rows)) if cohort.weight is None else cohort.weight[rows]
     return StageData(
         study=study,
@@ -167,6 +180,7 @@ def _one_stage(
         banked_centre=float(banked.mean()),
         guesses=guesses,
         indicated=distinct_indicators(columns, guesses),
+        intervals=intervals and intervals.take(rows),
         **shared,
     )
 
@@ -185,7 +199,7 @@ def _canonical_order(cohort: Cohort, scale: OutcomeScale) -> Indices:
     No result then depends on the order of the table's rows.
     """
     reach = sum(cohort.complete(number).astype(int) for number in cohort.numbers)
-    outcomes = {stage.outcome for stage in cohort.study.stages}
+    outcomes = {*(stage.outcome for stage in cohort.study.stages), *follow_up_columns(cohort.study)}
     # Labels and the outcomes' sign can be recoded, so those columns only break the last ties.
     names = sorted(
         cohort.columns,

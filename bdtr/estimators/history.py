@@ -46,6 +46,7 @@ class StageView(StageData):
             sampling=self.sampling[kept] / self.sampling[kept].mean(),
             units=self.units[kept],
             banked=self.banked[kept],
+            intervals=self.intervals and self.intervals.take(kept),
         )
 
     def adding(self, columns: Columns, *, categorical: bool) -> "StageView":

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bdtr.cohort import Cohort
 from bdtr.cohort.stages import StageData, stage_data
+from bdtr.estimators.censoring.weights import fit_censoring
 from bdtr.estimators.missingness.response import Response
 from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.rules.rule import Rule
@@ -41,8 +42,9 @@ def backward_induction(cohort: Cohort, parts: Parts) -> Iterator[Step]:
     while stages:
         stage = stages.pop()
         outcome, optimism = later.pseudo_outcome(stage)  # 2
-        response = parts.response(stage, outcome)  # 3
-        weights = parts.weights(stage, response)
+        censoring = fit_censoring(stage, outcome.centre)
+        response = parts.response(stage, outcome, censoring)  # 3
+        weights = parts.weights(stage, response, censoring)
         q = parts.q_function(outcome, weights)  # 4
         # 1. It comes after Q because the residuals decide how tight the balance must be.
         treatment_weight = parts.treatment_weights(outcome, q)

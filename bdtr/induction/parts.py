@@ -12,6 +12,7 @@ from bdtr.estimators.balancing.propensity import (
     logistic_propensity,
     require_two_arms,
 )
+from bdtr.estimators.censoring.weights import Censoring
 from bdtr.estimators.formulas import formula_design
 from bdtr.estimators.missingness.gmm import solve_equation
 from bdtr.estimators.missingness.problem import build_problem
@@ -64,19 +65,25 @@ class Parts:
             else:
                 standing_basis(stage)
 
-    def response(self, stage: StageData, outcome: PerDraw) -> Response | None:
-        if stage.responded.all():
+    def response(
+        self, stage: StageData, outcome: PerDraw, censoring: Censoring | None = None
+    ) -> Response | None:
+        if not stage.missing.any():
             return None
+        if censoring:
+            stage = censoring.reweighted_stage()
         problem = build_problem(stage, outcome.centre, self.settings.priors)
         equation = solve_equation(problem, outcome.centre)
         if self.settings.parts.missingness == "posterior":
             return posterior_response(equation, outcome, Sampler(self.settings, self.draws))
         return point_response(equation)
 
-    def weights(self, stage: StageData, response: Response | None) -> Weights:
+    def weights(
+        self, stage: StageData, response: Response | None, censoring: Censoring | None = None
+    ) -> Weights:
         if response is None:
-            return Weights.plain(stage, self.draws)
-        return Weights(stage, self.draws, response.weight, response.stabiliser())
+            return Weights.plain(stage, self.draws, censoring)
+        return Weights(stage, self.draws, response.weight, response.stabiliser(), censoring)
 
     def q_function(self, outcome: PerDraw, weights: Weights) -> FittedQ:
         stage, kind = weights.stage, self.settings.parts.q_function

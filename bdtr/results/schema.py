@@ -42,7 +42,8 @@ RECORDS: dict[type, str] = {
     "gamma gamma_ee gamma_narrowing treatment_weights response_weights lopsided_share scales "
     "missingness bootstrap guesses support unsupported_share is_binary",
     StageFlow: "stage entered missing_history missing_treatment complete treated other "
-    "respondents missing_by_column ineligible by_arm lost_only_to unmeasured_by_column",
+    "respondents missing_by_column ineligible by_arm lost_only_to unmeasured_by_column "
+    "events_by_arm censored_by_arm",
     state.WeightSummary: "count effective_size largest top_share pareto_k",
     state.Bootstrap: "rule values",
     GammaEstimate: "estimate standard_error prior_scale j_statistic j_freedom j_p_value strength",

@@ -83,6 +83,11 @@ def _check_outcomes(study: StudyKeys) -> None:
             )
         if stage.time and not study.survival:
             raise InputError(f"Stage {number}: time is for a study with the key survival.")
+        if study.survival and number > 1 and not stage.time:
+            raise InputError(
+                f"Stage {number} needs time: the column with each patient's time of this decision, "
+                f"counted from entry as {study.survival.time!r} is."
+            )
 
 
 def _check_conditions(study: StudyKeys, number: int) -> None:

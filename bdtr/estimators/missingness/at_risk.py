@@ -1,7 +1,8 @@
 """Whose pseudo-outcome could have been missing. The model is fitted to them; others have π = 1.
 
 Patients are grouped by where their pseudo-outcome comes from: a later decision, or their own final
-outcome. A group is at risk if anyone in it is missing, and has its own η.
+outcome. A group is at risk if anyone in it is missing, and has its own η. The censored are
+never at risk.
 """
 
 from dataclasses import dataclass
@@ -42,15 +43,15 @@ class AtRisk:
 def at_risk(stage: StageData) -> AtRisk:
     """For a stage with some pseudo-outcome missing."""
     group = _groups(stage)
-    mask = np.isin(group, group[~stage.responded])
+    mask = np.isin(group, group[stage.missing]) & ~stage.censored
     if stage.responded[mask].sum() < _LEAST_IN_MODEL:
-        group, mask = np.zeros_like(group), np.ones_like(mask)
+        group, mask = np.zeros_like(group), ~stage.censored
     view = StageView.of(stage).among(mask)
     return AtRisk(stage, mask, view.adding({GROUP: group[mask].astype(float)}, categorical=True))
 
 
 def _groups(stage: StageData) -> Indices:
-    group, missing = stage.next_decision.copy(), ~stage.responded
+    group, missing = stage.next_decision.copy(), stage.missing
     unknown, later = group < 0, group[group > 0]
     if unknown.any():
         # Where the destination is itself what goes missing, no group can be taken as complete.

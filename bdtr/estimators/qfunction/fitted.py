@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bdtr.cohort.stages import StageData
+from bdtr.estimators.weights import Excess
 from bdtr.numerics.arms import all_arms, arm_codes, at_arm, linear_gains
 from bdtr.numerics.arrays import Columns, Floats, Indices
 from bdtr.numerics.kernels.anova import AnovaBasis
@@ -60,8 +61,8 @@ class FittedQ:
     coefficients: Floats
     bases: tuple[AnovaBasis, AnovaBasis] | tuple[PlainBasis, PlainBasis] | None = None
     scales: ScalePosterior | None = None
-    # (patients,) δ = E[y − Q | h, a, R = 0], for the scores' control variate.
-    missing_excess: Floats | None = None
+    # For the scores' control variates.
+    missing_excess: Excess | None = None
     # (width,) ridge penalty at the scales' mode; empty for a Q-function that is no GP.
     penalty: Floats = field(default_factory=lambda: np.zeros(0))
 

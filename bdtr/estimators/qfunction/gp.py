@@ -9,7 +9,7 @@ from bdtr.estimators.qfunction.augmentation import missing_excess
 from bdtr.estimators.qfunction.evidence import Evidence, ridge_penalty
 from bdtr.estimators.qfunction.fitted import FittedQ, ScalePosterior
 from bdtr.estimators.qfunction.regression import Regression, likelihood_scale, sufficient_totals
-from bdtr.estimators.weights import Weights
+from bdtr.estimators.weights import Excess, Weights
 from bdtr.numerics.arrays import Floats, GramBatch
 from bdtr.numerics.per_draw import Known, PerDraw, Trace
 from bdtr.sampling import Sampler, Target
@@ -46,7 +46,7 @@ def sample_scales(regression: Regression, sampler: Sampler) -> Trace:
 
 
 def _fitted(
-    regression: Regression, weights: Weights, coefficients: Floats, excess: Floats
+    regression: Regression, weights: Weights, coefficients: Floats, excess: Excess
 ) -> FittedQ:
     basis, stage = regression.basis, regression.stage
     return FittedQ(
@@ -80,7 +80,7 @@ def draw_coefficients(
     log_scales: Floats,
     outcome: PerDraw,
     weights: Weights,
-    excess: Floats,
+    excess: Excess,
 ) -> Floats:
     """(draws, width) coefficients of the standardised target.
 
@@ -105,7 +105,12 @@ def draw_coefficients(
         bootstrap = weights.bootstrap(chunk)
         noise = stage.padded(weight * residual) * (bootstrap - 1)
         if weights.anyone_missing:
-            noise -= weights.control(inverse, excess) * weights.in_regression * rescale * bootstrap
+            noise -= (
+                weights.control(inverse, excess, chunk)
+                * weights.in_regression
+                * rescale
+                * bootstrap
+            )
         crosses, jitters = (weight * targets) @ seen, noise @ regression.design
         matrices = grams(weight) if grams else [evidence.gram] * len(weight)
         for index, draw in enumerate(range(chunk.start, chunk.stop)):

@@ -39,7 +39,9 @@ class Scorer:
 
     def at(self, chunk: slice) -> Scores:
         predictions = self.q.at(chunk) if self.q else None
-        return self._scores(self.outcome.at(chunk), self.weights.inverse.at(chunk), predictions)
+        return self._scores(
+            self.outcome.at(chunk), self.weights.inverse.at(chunk), predictions, chunk
+        )
 
     @property
     def centre(self) -> Scores:
@@ -49,7 +51,11 @@ class Scorer:
         )
 
     def _scores(
-        self, outcome: Floats, inverse: Floats, predictions: Sequence[Floats] | None
+        self,
+        outcome: Floats,
+        inverse: Floats,
+        predictions: Sequence[Floats] | None,
+        chunk: slice | None = None,
     ) -> Scores:
         stage = self.stage
         if predictions is None:
@@ -62,7 +68,7 @@ class Scorer:
         correction = stage.padded(outcome) - fitted
         correction *= weight
         if self.q and self.q.missing_excess is not None:
-            correction -= self.weights.control(inverse, self.q.missing_excess)
+            correction -= self.weights.control(inverse, self.q.missing_excess, chunk)
         correction *= self.treatment_weight
         received = (stage.arm == np.arange(stage.arm_count)[:, None]).astype(float)
         base = fitted - at_arm(contrast, stage.arm) + received[0] * correction

@@ -69,7 +69,7 @@ def stage_patients(step: Step) -> StagePatients:
     return StagePatients(
         rows=step.stage.rows,
         treatment_weight=step.treatment_weight,
-        response_weight=step.weights.inverse.centre,
+        response_weight=step.weights.response.centre,
         respondents=step.stage.respondents,
         pseudo_outcome=step.stage.scale.user(step.outcome.centre),
     )

@@ -1,0 +1,180 @@
+"""A censored time as the outcome: reading the follow-up, and who is still in it at a decision."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdtr.cohort.cells import read_labels
+from bdtr.cohort.encoding import Encoded, RawColumn, checked_labels, encode_covariate
+from bdtr.cohort.table import describe_rows
+from bdtr.cohort.value_labels import describe_codes, value_labels
+from bdtr.numerics.arrays import Columns, Floats, Indices, Mask
+from bdtr.runtime.errors import InputError, Notice
+from bdtr.study import Stage, Study
+from bdtr.study.names import counted, fold, listing
+from bdtr.study.survival import Survival
+
+_EVENT_WORDS = {"yes": 1, "no": 0}
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Each patient's time from entry, and whether it ended in the event. NaN where missing."""
+
+    spec: Survival
+    time: Floats
+    event: Floats
+
+    @classmethod
+    def of(cls, study: Study, columns: Columns) -> "FollowUp | None":
+        spec = study.survival
+        return None if spec is None else cls(spec, columns[spec.time], columns[spec.event])
+
+    @property
+    def censored(self) -> Mask:
+        """Before the horizon: what comes later changes no result."""
+        return (self.event == 0) & (self.time < self.spec.horizon)
+
+    @property
+    def had_event(self) -> Mask:
+        """By the horizon."""
+        return (self.event == 1) & (self.time <= self.spec.horizon)
+
+    @property
+    def outcome(self) -> Floats:
+        """min(T, horizon) or 1[T > horizon]; NaN where it is censored or missing."""
+        horizon, is_mean = self.spec.horizon, self.spec.measure == "mean"
+        passed = (self.time > horizon) | (self.time == horizon) & ((self.event == 0) | is_mean)
+        values = np.minimum(self.time, horizon) if is_mean else passed
+        return np.where(passed | self.had_event, values, np.nan)
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """From a decision to the next one, the event, the horizon or censoring, whichever is first."""
+
+    start: Floats
+    # NaN where a time is missing.
+    end: Floats
+    censored: Mask
+
+    def take(self, rows: Indices | Mask) -> "Intervals":
+        return Intervals(self.start[rows], self.end[rows], self.censored[rows])
+
+
+def read_follow_up(spec: Survival, raw: Mapping[str, RawColumn]) -> dict[str, Encoded]:
+    time = encode_covariate(raw[spec.time], is_categorical=False)
+    check_time(raw[spec.time], time)
+    found = {spec.time: time, spec.event: Encoded(_events(raw[spec.event]), None, [])}
+    follow_up = FollowUp(spec, time.values, found[spec.event].values)
+    if not follow_up.had_event.any():
+        times = follow_up.time[follow_up.event == 1]
+        first = (
+            f"the first is at {np.nanmin(times):g}" if np.isfinite(times).any() else "it never is"
+        )
+        raise InputError(
+            f"No patient has the event by the horizon of {spec.horizon:g}: {spec.event!r} must be "
+            f"1 for an event, and {first}. Check that the horizon is in the units of {spec.time!r}."
+        )
+    if follow_up.censored.any() and (longest := float(np.nanmax(time.values))) < spec.horizon:
+        latest = np.format_float_positional(longest, trim="-")
+        raise InputError(
+            f"The horizon of {spec.horizon:g} is beyond the follow-up: no patient was followed "
+            f"for longer than {latest} in {spec.time!r}, which is the latest usable horizon. "
+            "Choose one that a good number of patients reach."
+        )
+    return found
+
+
+def check_time(column: RawColumn, coded: Encoded) -> None:
+    if coded.levels is not None:
+        raise InputError(
+            f"The time {column.name!r} must be a number, counted from the patient's entry, but is "
+            f"a category: {listing(coded.levels, 3)}."
+        )
+    if (is_negative := coded.values < 0).any():
+        raise InputError(
+            f"The time {column.name!r} is negative in {column.rows(is_negative)}. Times count "
+            "from the patient's entry. Correct each, or declare a missing code under missing."
+        )
+
+
+def _events(column: RawColumn) -> Floats:
+    labelled, name = checked_labels(column), column.name
+    labels = labelled.labels
+    codes = [_EVENT_WORDS.get(fold(x)) if isinstance(x, str) else x for x in labels]
+    is_known = [code in (0, 1) for code in codes]
+    if all(is_known):
+        return labelled.per_row(codes, np.nan, float)
+    if set(labels) == {1, 2}:
+        ones, twos = labelled.counts()
+        named = value_labels(column.cells)
+        raise InputError(
+            f"The event {name!r} is coded 1 and 2 (2 in {column.rows(labelled.codes == 1)}), "
+            f"which has two readings. If 1 = censored and 2 = event, as in R's survival package, "
+            f"there are {twos:,} events: use {name} − 1. If 1 = event and 2 = censored there are "
+            f"{ones:,}: use 2 − {name}. Recode it as 1 for an event and 0 for censored."
+            + (f" The file says {describe_codes([1, 2], named)}." if named else "")
+        )
+    rows = column.rows(~labelled.per_row(is_known, True, bool))
+    raise InputError(
+        f"The event {name!r} must be 1 or true for an event, and 0 or false for a censored time, "
+        f"but holds {listing(labels)}: {rows}. Recode it. Competing events count as the event or "
+        "as censoring, and a missing code goes under missing."
+    )
+
+
+def check_decision_times(
+    study: Study, number: int, columns: Columns, raw: Mapping[str, RawColumn], decided: Mask
+) -> None:
+    """A decision comes after the earlier ones, and while the patient is still followed."""
+    name, follow_up = study.stages[number - 1].time, FollowUp.of(study, columns)
+    if name is None or follow_up is None:
+        return
+    time, end = np.where(decided, columns[name], np.nan), follow_up.spec.time
+    if (is_late := np.isfinite(time) & (time > follow_up.time)).any():
+        first = int(np.argmax(is_late))
+        what = "the event" if follow_up.event[first] == 1 else "censoring"
+        raise InputError(
+            f"Stage {number}: the decision's time {name!r} comes after death or censoring in "
+            f"{raw[name].rows(is_late)}. In the first, {what} is at {end} = "
+            f"{follow_up.time[first]:g}. Both count from the patient's entry, in one unit."
+        )
+    for earlier in filter(None, (past.time for past in study.stages[: number - 1])):
+        if (is_early := np.isfinite(columns[earlier]) & (time < columns[earlier])).any():
+            raise InputError(
+                f"Stage {number}: the decision's time {name!r} comes before {earlier!r} in "
+                f"{raw[name].rows(is_early)}. Count each from the patient's entry, and not from "
+                "the decision before."
+            )
+
+
+def is_treated(column: RawColumn) -> Mask:
+    return read_labels(column.cells, column.missing_codes).codes >= 0
+
+
+def past_horizon(study: Study, number: int, columns: Columns) -> Mask | bool:
+    """Those whose decision here, or an earlier one, comes too late to count."""
+    if study.survival is None:
+        return False
+    times = [columns[stage.time] for stage in study.stages[:number] if stage.time]
+    return np.any([np.isfinite(t) & (t >= study.survival.horizon) for t in times], axis=0)
+
+
+def censored_before(
+    stages: tuple[Stage, ...], follow_up: FollowUp, columns: Columns, raw: Mapping[str, RawColumn]
+) -> Mask:
+    """The censored who have no record of the first of these decisions, or of a later one."""
+    untimed = np.isnan(columns[str(stages[0].time)])
+    treated = np.any([is_treated(raw[stage.treatment]) for stage in stages], axis=0)
+    return follow_up.censored & untimed & ~treated
+
+
+def late_notices(number: int, column: RawColumn, is_late: Mask) -> Iterator[Notice]:
+    if count := int(is_late.sum()):
+        message = (
+            f"{counted(count, 'decision')} came at or after the horizon, too late to count: "
+            f"{describe_rows(is_late, None, column.ids)}."
+        )
+        yield Notice("after_horizon", message, stage=number, is_warning=False)

@@ -1,0 +1,106 @@
+"""The hazard of censoring: a level for each piece of time, times exp(terms of history and arm)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdtr.cohort.stages import StageData
+from bdtr.estimators.censoring.clock import Pieces
+from bdtr.estimators.screening import FEW, Screen, strongest
+from bdtr.numerics.arrays import Floats, gram
+from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms, make_factor
+from bdtr.numerics.kernels.features import Feature
+
+# Prior sd of a piece's log level about the Kaplan–Meier hazard: only there to keep it finite.
+_LEVEL_SD = 2.0
+# First guesses at a log hazard ratio's size: of the treatment, a line, a curve and a product.
+_GUESSED_SDS = np.array([0.5, 0.25, 0.1, 0.1])
+# A product of the treatment with a variable of more levels has too few censored in each cell.
+_WIDEST_PRODUCT = 8
+_MAX_STEPS, _SETTLED = 100, 1e-6
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """The parameters θ are the pieces' log levels, then the coefficients of `design`."""
+
+    pieces: Pieces
+    design: Floats
+    theta: Floats
+    # (size,) prior precisions.
+    penalty: Floats
+
+    @property
+    def expected(self) -> Floats:
+        """(patients, pieces) cumulative hazard within each piece."""
+        levels, slopes = np.split(self.theta, [len(self.pieces.middle)])
+        return self.pieces.exposure * np.exp(levels) * np.exp(self.design @ slopes)[:, None]
+
+    def gradient(self, by_piece: Floats) -> Floats:
+        """(patients, size) in θ, from (patients, pieces) derivatives in each piece's log hazard."""
+        return np.hstack([by_piece, self.design * by_piece.sum(axis=1, keepdims=True)])
+
+    @property
+    def scores(self) -> Floats:
+        """(patients, size) gradient of each patient's log likelihood."""
+        observed = self.pieces.censored_in[:, None] == np.arange(len(self.pieces.middle))
+        return self.gradient(observed - self.expected)
+
+    def covariance(self, weight: Floats) -> Floats:
+        expected = self.expected * weight[:, None]
+        mixed = expected.T @ self.design
+        information = np.block(
+            [
+                [np.diag(expected.sum(axis=0)), mixed],
+                [mixed.T, gram(self.design, expected.sum(axis=1))],
+            ]
+        )
+        return np.linalg.inv(information + np.diag(self.penalty))
+
+
+def fit_hazard(pieces: Pieces, design: Floats, kind: Floats, weight: Floats) -> Hazard:
+    """Newton's method, while each `kind` of column learns its prior variance (MacKay's update).
+
+    The first guess counts as one more coefficient of that kind.
+    """
+    levels, kinds = len(pieces.middle), len(_GUESSED_SDS)
+    theta, variance = np.zeros(levels + design.shape[1]), _GUESSED_SDS**2
+    for _ in range(_MAX_STEPS):
+        penalty = 1 / np.append(np.full(levels, _LEVEL_SD**2), variance[kind])
+        hazard = Hazard(pieces, design, theta, penalty)
+        covariance = hazard.covariance(weight)
+        step = covariance @ (weight @ hazard.scores - penalty * theta)
+        if np.abs(step).max() < _SETTLED:
+            break
+        # No patient's log hazard moves by much more than one.
+        reach = np.abs(step[:levels]).max() + np.abs(design @ step[levels:]).max()
+        theta = theta + step / max(reach, 1)
+        determined = (1 - penalty * np.diag(covariance))[levels:]
+        variance = (np.bincount(kind, theta[levels:] ** 2, kinds) + _GUESSED_SDS**2) / (
+            np.bincount(kind, determined, kinds) + 1
+        )
+    return hazard
+
+
+def hazard_design(stage: StageData, pieces: Pieces, outcome: Floats) -> tuple[Floats, Floats]:
+    """(patients, columns), and the kind of each column. `outcome` is the respondents'."""
+    features = _features(stage, pieces, outcome)
+    treatment = make_factor(stage.features[stage.spec.treatment], stage.columns)
+    additive = additive_terms(features, stage.columns, 1)
+    products = [Term((treatment, *term.factors)) for term in additive if not term.is_smooth]
+    products = [term for term in products if term.width <= _WIDEST_PRODUCT]
+    basis = AnovaBasis((Term((treatment,)), *additive, *products))
+    kinds = [0, *(1 + term.is_smooth for term in additive), *[3] * len(products)]
+    return basis.evaluate(stage.columns, stage.size), basis.per_column(kinds)
+
+
+def _features(stage: StageData, pieces: Pieces, outcome: Floats) -> list[Feature]:
+    """Of many, those that best predict censoring or the outcome, and the decision's time."""
+    features = stage.varying()
+    if len(features) <= FEW:
+        return features
+    screen = Screen(stage, features)
+    surprise = stage.censored - pieces.exposure.sum(axis=1)
+    screened = [screen(surprise, np.arange(stage.size)), screen(outcome, stage.respondents)]
+    kept = {*strongest(screened, FEW), stage.spec.time}
+    return [feature for feature in features if feature.name in kept]
