@@ -16,7 +16,7 @@ _MIN_HELD_OUT = 20
 def training_masks(
     cohort: Cohort, stages: Sequence[StageData], splits: int, share: float, seed: int
 ) -> Iterator[Mask]:
-    """Clusters stay whole. Every second split mirrors the one before, so all are held out evenly."""
+    """Clusters stay whole. Every second split mirrors the last, so all are held out evenly."""
     units = np.full(cohort.size, -1)
     for stage in stages:
         units[stage.rows] = stage.units
