@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bdtr.cohort.frames import AnyFrame
 from bdtr.results.fitted import Fitted
 from bdtr.results.summary import format_entry, labelled
 from bdtr.runtime.errors import InputError
@@ -61,10 +62,12 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
-def compare(fits: Sequence[Fitted] | Mapping[str, Fitted], data: pd.DataFrame) -> Comparison:
+def compare(fits: Sequence[Fitted] | Mapping[str, Fitted], data: AnyFrame) -> Comparison:
     """Rules, γ and values of `fits`, and how often they choose alike for the patients in `data`.
 
     Fits are named by their method, or by the keys of a dict.
+
+    >>> print(bdtr.compare([fit, bdtr.fit(data, study, method="ee-acfbl")], data))
     """
     named = _named(fits)
     rules, values, gamma, agreement = [], [], [], []

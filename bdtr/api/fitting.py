@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 
-import pandas as pd
-
 from bdtr.analysis.bootstrap import with_bootstrap
 from bdtr.api.fit import Fit
 from bdtr.cohort import build_cohort
+from bdtr.cohort.frames import AnyFrame
 from bdtr.results.fitting import fit_cohort
 from bdtr.runtime.progress import Progress
 from bdtr.study import Study
@@ -14,7 +13,7 @@ from bdtr.study.settings import Priors, Settings, make_settings
 
 
 def fit(
-    data: pd.DataFrame,
+    data: AnyFrame,
     study: Study,
     *,
     method: str = "bayes",
@@ -33,6 +32,7 @@ def fit(
     """Learn a treatment rule for each stage of `study` from `data`, which is left unchanged.
 
     method: bayes, ee-acfbl, cc-acfbl, cfbl, ee-ql, cc-ql, owl or earl.
+    progress: bars on standard error for long steps.
     seed: drives every random step. By default one is drawn, and the fit records it.
     draws, tune, chains: of each NUTS run, for bayes. `draws` is per chain.
     priors: a `Priors`, or a dict of the entries to change.
@@ -40,6 +40,9 @@ def fit(
     surrogate: "centred", or "paper" for the published form of the classifier's loss.
     bootstrap: for point methods, how many resamples give intervals for rules and values.
     workers, scheduler: local processes, or a Dask scheduler's address, for the bootstrap.
+
+    >>> study = bdtr.Study.from_toml("study.toml")
+    >>> print(bdtr.fit(bdtr.read_table("cohort.csv"), study, seed=1).summary())
     """
     settings = make_settings(
         method=method,

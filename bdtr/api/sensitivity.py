@@ -15,6 +15,7 @@ from bdtr.analysis.variations import default_grid, without_incomplete_covariates
 from bdtr.api.fit import Fit
 from bdtr.cohort import Cohort, build_cohort
 from bdtr.cohort.blanks import fill_blanks
+from bdtr.cohort.frames import AnyFrame
 from bdtr.numerics.arrays import Floats
 from bdtr.results.fitting import fit_cohort
 from bdtr.runtime.errors import InputError
@@ -28,7 +29,7 @@ _GAMMA_COLUMNS = ["gamma", "gamma_low", "gamma_high", "first_stage_f", "j_p_valu
 
 
 def sensitivity(
-    data: pd.DataFrame,
+    data: AnyFrame,
     study: Study,
     *,
     stage: int | None = None,
@@ -49,6 +50,8 @@ def sensitivity(
     instruments: the candidates; by default the stage's own.
     share: of patients whose advice must change for a γ to count as a tipping point.
     options: go to `fit`.
+
+    >>> print(bdtr.sensitivity(data, study, gammas=[-0.1, 0, 0.1], seed=1))
     """
     settings = make_settings(method=method, seed=seed, **options)
     if not settings.models_missingness:

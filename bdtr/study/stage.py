@@ -1,8 +1,8 @@
 """One treatment decision."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bdtr.runtime.errors import InputError
 from bdtr.study.conditions import condition_names, parse
@@ -65,6 +65,30 @@ class Stage:
     q_main: str | None = None
     q_contrast: str | None = None
     propensity: str | None = None
+
+    if TYPE_CHECKING:
+        # What may be given is wider than what is stored.
+        def __init__(
+            self,
+            *,
+            covariates: Sequence[str] = (),
+            treatment: str,
+            treated: Label | None = None,
+            reference: Label | None = None,
+            eligible: str | None = None,
+            only_if: Mapping[Any, str] = {},
+            time: str | None = None,
+            outcome: str | None = None,
+            rule: Sequence[str] | None = None,
+            rule_class: str = "linear",
+            rule_size: int | None = None,
+            instruments: Sequence[str] = (),
+            tilt: Sequence[str] = ("y",),
+            gamma: float | Sequence[float] | None = None,
+            q_main: str | None = None,
+            q_contrast: str | None = None,
+            propensity: str | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         tilt = _as_tilt(self.tilt)

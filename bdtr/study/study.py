@@ -2,12 +2,12 @@
 
 import tomllib
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import asdict, dataclass, fields, replace
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bdtr.runtime.errors import InputError
 from bdtr.runtime.home import expanded
@@ -38,6 +38,7 @@ COMBINATIONS = ("sum", "mean", "max", "min", "last")
 class Study(StudyKeys):
     """Which columns of a patient table play which part. Stages are numbered from 1.
 
+    stages: a `Stage` for each decision, in order of time.
     id: the column that identifies patients.
     goal, combine: the direction of the final outcome, and how the stage outcomes form it.
     categorical: numeric columns that are codes.
@@ -54,6 +55,26 @@ class Study(StudyKeys):
     >>> Study(stages=[Stage(covariates=["age"], treatment="drug", outcome="score")]).history(1)
     ('age',)
     """
+
+    if TYPE_CHECKING:
+        # What may be given is wider than what is stored.
+        def __init__(
+            self,
+            *,
+            stages: Sequence[Stage],
+            id: str | None = None,
+            goal: str = "maximize",
+            combine: str = "sum",
+            categorical: Sequence[str] = (),
+            missing: Mapping[str, Label | Sequence[Label]] = {},
+            unmeasured: Sequence[str] = (),
+            cluster: str | None = None,
+            weight: str | None = None,
+            survival: Mapping[str, Any] | None = None,
+            stage_column: str | None = None,
+            stage_values: Sequence[Label] | None = None,
+            title: str | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         normalised: dict[str, Any] = {
