@@ -13,7 +13,7 @@ from bdtr.cohort.variable import Variable
 from bdtr.runtime.errors import InputError, Notice
 from bdtr.study import Label, Stage
 from bdtr.study.limits import MAX_ARMS
-from bdtr.study.names import counted, listing, suggestion
+from bdtr.study.names import counted, fold, listing, suggestion
 
 
 def encode_treatment(column: RawColumn, treated: Label | None) -> Encoded:
@@ -46,7 +46,10 @@ def reference_arm(column: RawColumn, treatment: Variable, stage: Stage) -> int:
     """By default the first arm, unless another is named like a control."""
     arms = treatment.levels or ()
     if stage.reference is None:
-        return 0 if len(arms) == 2 else arms.index(reduce(lambda a, b: default_arms(a, b)[0], arms))
+        # A low dose is the control only where there is no other.
+        ranked = sorted(arms, key=lambda label: fold(str(label)).startswith("low"))
+        control = reduce(lambda first, second: default_arms(first, second)[0], ranked)
+        return 0 if len(arms) == 2 else arms.index(control)
     if (arm := treatment.code(stage.reference)) is None:
         raise column.fault(
             f"holds {listing(arms)}, but the study has reference = {stage.reference!r}."

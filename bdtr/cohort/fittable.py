@@ -55,7 +55,9 @@ def _check_missingness_is_declared(cohort: Cohort, flow: StageFlow, flows: list[
         return
     if flow.stage == len(flows):
         ends = [name for name in follow_up_columns(cohort.study) if name in flow.missing_by_column]
-        lack = f"no final outcome ({' or '.join(map(repr, ends or [str(stage.outcome)]))} is missing)"
+        lack = (
+            f"no final outcome ({' or '.join(map(repr, ends or [str(stage.outcome)]))} is missing)"
+        )
     else:
         following = flows[flow.stage]
         last_outcome = cohort.study.stages[-1].outcome

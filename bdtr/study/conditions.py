@@ -67,7 +67,8 @@ def _comparison(text: str) -> Comparison:
     # A label such as <65 may follow ==, but two comparisons need a word between them.
     is_label = len(signs) == 2 and signs[0][0] in ("==", "!=")
     is_label = is_label and not outline[signs[0].end() : signs[1].start()].strip()
-    if len(signs) != 1 and not is_label:
+    is_unfinished = re.search(r"^(and|or)\s|\S\s+\S+\s+\S+\s+(and|or)$", outline)
+    if is_unfinished or (len(signs) != 1 and not is_label):
         raise InputError(f"{text!r} is not a condition. {_HELP}")
     found = signs[0]
     name, value = _unquoted(text[: found.start()]), text[found.end() :].strip()
