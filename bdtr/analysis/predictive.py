@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import cho_solve, solve_triangular
 
+from bdtr.analysis.leave_one_out import with_weights
 from bdtr.cohort.stages import stage_data
 from bdtr.estimators.qfunction.evidence import ridge_penalty
 from bdtr.estimators.qfunction.regression import QBasis, likelihood_weights
@@ -38,7 +39,7 @@ def predictive(state: State) -> xr.DataTree:
     design, outcome = basis.design(stage)[seen], cohort.outcome[stage.rows[seen]]
     known = stage.banked[seen] * stage.scale.unit
     known += np.mean(outcome - known)
-    weight = likelihood_weights(response_weight)
+    weight = likelihood_weights(response_weight * stage.sampling[seen])
     matrix, cross = gram(design, weight), (weight * (outcome - known)) @ design
 
     generator = Draws(1, state.settings.seed).generator("predictive", stage.number)
@@ -68,4 +69,4 @@ def predictive(state: State) -> xr.DataTree:
     tree["observed_data"] = xr.Dataset(
         {"outcome": ("patient", outcome[rows])}, {"patient": axes["patient"]}
     )
-    return tree
+    return with_weights(tree, response_weight * stage.sampling[stage.seen], rows)

@@ -96,11 +96,11 @@ def sampler_statistics(state: State) -> dict[str, dict[str, Floats]]:
 def inference_data(state: State) -> "xr.DataTree":
     """`posterior`, one `sample_stats_<model>` for each model, and `sample_stats`.
 
-    With three or more arms, `rule_t` has a dimension `arm_t`: each arm's score less the reference's.
+    With three or more arms `rule_t` has a dimension `arm_t`: each arm's score less the reference's.
 
-    `sample_stats` is what ArviZ reads by default: the final Q-function's statistics, with a draw marked
-    as diverging if any model diverged there. A model's own group has all the draws of a run that
-    was thinned, numbered 0, 0.2, 0.4, … so that the whole numbers are those of `posterior`.
+    ArviZ reads `sample_stats` by default: the final Q-function's statistics, with a draw marked as
+    diverging if any model diverged there. A model's own group has all the draws of a run that was
+    thinned, numbered 0, 0.2, 0.4, … so that the whole numbers are those of `posterior`.
     """
     import xarray as xr
 

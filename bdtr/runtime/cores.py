@@ -29,18 +29,21 @@ def available_cores() -> int:
 
 
 class _SharedLimit:
-    """BLAS has one setting for the process: the first thread in sets it, the last out restores."""
+    """Holds the process's BLAS at one thread from the first caller's entry to the last one's exit.
+
+    threadpoolctl lets only the thread that set a limit lift it, so a thread of its own does both.
+    """
 
     def __init__(self) -> None:
         self._lock, self._holders, self._undo = threading.Lock(), 0, ExitStack()
 
     @contextmanager
     def held(self, pools: ThreadpoolController) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._undo.enter_context(pools.limit(limits=1))
-            self._holders += 1
         try:
+            with self._lock:
+                self._holders += 1
+                if self._holders == 1 and _unlimited(pools).info():
+                    self._start(pools)
             yield
         finally:
             with self._lock:
@@ -48,15 +51,37 @@ class _SharedLimit:
                 if not self._holders:
                     self._undo.close()
 
+    def _start(self, pools: ThreadpoolController) -> None:
+        is_set, is_over = threading.Event(), threading.Event()
 
-_blas = _SharedLimit()
+        def keep() -> None:
+            with ExitStack() as stack:
+                try:
+                    stack.enter_context(pools.limit(limits=1))
+                finally:
+                    is_set.set()
+                is_over.wait()
+
+        keeper = threading.Thread(target=keep, daemon=True)
+        keeper.start()
+        self._undo.callback(keeper.join)
+        self._undo.callback(is_over.set)
+        is_set.wait()
+
+
+_shared = _SharedLimit()
+
+
+def _unlimited(pools: ThreadpoolController) -> ThreadpoolController:
+    return pools.select(filepath=[p["filepath"] for p in pools.info() if p["num_threads"] != 1])
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit BLAS and OpenMP. OpenMP's setting belongs to the calling thread alone."""
+    """Limit BLAS and OpenMP."""
     pools = ThreadpoolController()
-    with pools.select(user_api="openmp").limit(limits=1), _blas.held(pools.select(user_api="blas")):
+    # Some libraries, such as OpenMP, have a setting for each thread, which only it can change.
+    with _shared.held(pools), _unlimited(pools).limit(limits=1):
         yield
 
 

@@ -1,6 +1,7 @@
 """NUTS by `pm.sample`: slow, but with no compiler and nothing that is not public."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -31,9 +32,9 @@ def prepare(target: Target, root: Floats, progress: Progress) -> Callable[..., C
 
 def _sample(model: pm.Model, size: int, run: Run, advance: Callable[[int], object]) -> Chains:
     traces = []
-    # One chain at a time, because on Ctrl-C PyMC only cuts the running chain short.
+    # PyMC takes Ctrl-C as the end of the running chain, and would go on to the next.
     for generator in np.random.default_rng(run.seed).spawn(run.chains):
-        with own_settings():
+        with own_settings(), _whole_chain(run.tune + run.draws, advance) as count:
             trace = pm.sample(
                 run.draws,
                 tune=run.tune,
@@ -45,17 +46,35 @@ def _sample(model: pm.Model, size: int, run: Run, advance: Callable[[int], objec
                 initvals={"z": generator.uniform(-1, 1, size)},
                 target_accept=run.target_accept,
                 random_seed=generator,
-                callback=lambda **_: advance(1),
+                callback=count,
                 compile_kwargs={"mode": "FAST_COMPILE"},
                 blas_cores=None,
                 quiet=True,
                 compute_convergence_checks=False,
             )
-        if trace["posterior"].sizes["draw"] < run.draws:
-            raise KeyboardInterrupt
         traces.append(trace)
 
     def joined(group: str, name: str) -> Floats:
         return np.concatenate([np.asarray(trace[group][name]) for trace in traces])
 
     return joined("posterior", "z"), {name: joined("sample_stats", name) for name in _STATS}
+
+
+@contextmanager
+def _whole_chain(length: int, advance: Callable[[int], object]) -> Iterator[Callable[..., None]]:
+    """Gives the callback for each draw, and raises the Ctrl-C that PyMC has swallowed."""
+    done = 0
+
+    def count(**_: object) -> None:
+        nonlocal done
+        advance(1)
+        done += 1
+
+    try:
+        yield count
+    except ValueError as error:
+        # What PyMC makes of a chain that ended while tuning.
+        if "Not enough samples" not in str(error):
+            raise
+    if done < length:
+        raise KeyboardInterrupt

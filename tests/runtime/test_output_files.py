@@ -87,3 +87,13 @@ def test_a_read_only_folder_is_found_early(tmp_path):
     (folder := tmp_path / "out").mkdir(mode=0o500)
     with pytest.raises(InputError, match="Cannot write"):
         prepare_folder(folder, ["fit.nc"], force=True)
+
+
+def test_a_temporary_file_is_no_more_readable_than_its_destination(tmp_path):
+    (path := tmp_path / "fit.nc").touch()
+    path.chmod(0o640)
+    group = 12345 if os.getuid() == 0 else os.getgroups()[-1]
+    os.chown(path, -1, group)
+    with atomic_path(path) as temporary:
+        assert temporary.stat().st_mode & 0o077 == 0
+    assert (path.stat().st_mode & 0o777, path.stat().st_gid) == (0o640, group)

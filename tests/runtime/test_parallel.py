@@ -137,3 +137,60 @@ def test_without_dask_the_message_gives_the_install_command(closed_port, monkeyp
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"pip install distributed"):
         list(run_tasks(abs, [1], scheduler=closed_port, progress=False))
+
+
+def test_work_goes_on_after_a_worker_is_killed_and_nothing_finished_is_redone(tmp_path, capsys):
+    def work(index):
+        with (tmp_path / str(index)).open("a") as log:
+            log.write("x")
+        if index == 1 and (tmp_path / "1").read_text() == "x":
+            while not (tmp_path / "seen").exists():
+                time.sleep(0.02)
+            os._exit(1)
+        return index
+
+    results = run_tasks(work, range(2), workers=2, progress=False)
+    assert next(results) == (0, 0)
+    (tmp_path / "seen").touch()
+    assert list(results) == [(1, 1)] and (tmp_path / "0").read_text() == "x"
+    assert "1 of 2 tasks finished. Those are kept" in capsys.readouterr().err
+
+
+def test_a_cluster_gets_the_cohort_once(cluster_address, monkeypatch):
+    monkeypatch.setattr(dask_back_end, "_PIECE_BYTES", 30_000)
+    copies = []
+
+    class Cohort:
+        def __reduce__(self):
+            copies.append(1)
+            return list, (list(range(50_000)),)
+
+    cohort = Cohort()
+    results = run_tasks(lambda row: cohort[row], range(20), scheduler=cluster_address)
+    assert sorted(results) == [(row, row) for row in range(20)] and len(copies) == 1
+
+
+def test_a_task_that_kills_a_clusters_workers_costs_only_itself(tmp_path):
+    distributed = pytest.importorskip("distributed")
+
+    def work(index):
+        while index and not (tmp_path / "seen").exists():
+            time.sleep(0.02)
+        return os._exit(1) if index else index
+
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={
+            "dashboard": False,
+            "dashboard_address": "127.0.0.1:0",
+            "allowed_failures": 0,
+        },
+    ) as cluster:
+        results = run_tasks(work, range(2), scheduler=cluster.scheduler_address)
+        assert next(results) == (0, 0)
+        (tmp_path / "seen").touch()
+        with pytest.raises(BdtrError, match=r"worker process died .* 1 of the 2 tasks"):
+            next(results)

@@ -1,0 +1,85 @@
+"""The real samplers, on a posterior that is known exactly."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bdtr
+from bdtr.numerics.draws import Draws
+from bdtr.sampling import Sampler, Target
+from bdtr.study.settings import Settings
+
+SETTINGS = Settings(seed=1, chains=2, draws=500, tune=200)
+SHAPES = np.array([2.0, 9.0])
+
+
+def log_gamma_model():
+    import pymc as pm
+
+    from bdtr.sampling.nuts import placeholder
+
+    with pm.Model() as model:
+        shapes = placeholder("shapes", 1)
+        log = pm.Flat("log", shape=(shapes.shape[0],))
+        pm.Potential("density", (shapes * log - pm.math.exp(log)).sum())
+    return model
+
+
+# Its normal approximation is poor on purpose: the draws must not depend on it.
+TARGET = Target("test", "test", log_gamma_model, {"shapes": SHAPES}, [2], np.ones(2), np.eye(2))
+
+
+def remove_from_pyfunc(monkeypatch):
+    """As if a release of nutpie had moved it."""
+    monkeypatch.delitem(sys.modules, "bdtr.sampling.by_nutpie", raising=False)
+    monkeypatch.delattr(bdtr.sampling, "by_nutpie", raising=False)
+    monkeypatch.delattr("nutpie.compiled_pyfunc.from_pyfunc")
+
+
+@pytest.mark.parametrize("fault", ["", "ImportError", "KeyError"])
+def test_either_sampler_finds_the_exact_posterior(fault, monkeypatch):
+    from scipy.special import digamma, polygamma
+
+    if fault == "ImportError":
+        remove_from_pyfunc(monkeypatch)
+    elif fault:
+        monkeypatch.setattr("bdtr.sampling.by_nutpie._STATS", {"renamed": "energy"})
+    trace = Sampler(SETTINGS, Draws(1, 1)).sample(TARGET, 1)
+    assert trace.fallback.partition(":")[0] == fault
+    sd = np.sqrt(polygamma(1, SHAPES))
+    assert trace.min_ess > 200 and trace.stats["energy"].shape == (2, 500)
+    assert (np.abs(trace.values.mean(axis=0) - digamma(SHAPES)) < 4 * sd / np.sqrt(200)).all()
+    np.testing.assert_allclose(trace.values.std(axis=0), sd, rtol=0.2)
+
+
+def test_a_fit_falls_back_and_says_so(clinic, quick_fit, monkeypatch, capsys, tmp_path):
+    data, study = clinic
+    study = study.with_stage(1, instruments=[], gamma=0.1)  # leaves one variable with no entries
+    usual = quick_fit(data, study, "bayes")
+    remove_from_pyfunc(monkeypatch)
+    quick_fit(data, study, "bayes", chains=1, draws=40, tune=40, progress=True).save(tmp_path / "f")
+    assert "Using PyMC's slower sampler" in capsys.readouterr().err
+    fit = bdtr.load(tmp_path / "f")
+    assert [notice.code for notice in fit.notices].count("sampler_fallback") == 1
+    assert "sampler_fallback" not in [notice.code for notice in usual.notices]
+    assert set(fit.idata["sample_stats"]) == set(usual.idata["sample_stats"])
+    assert usual.threshold(2).low < fit.threshold(2).estimate < usual.threshold(2).high
+
+
+@pytest.mark.parametrize("stop", [5, 30], ids=["tuning", "drawing"])
+def test_ctrl_c_in_the_fallback_gives_no_half_trace(stop, monkeypatch):
+    from bdtr.runtime.progress import Bar
+
+    seen = []
+
+    def interrupt(bar, steps):
+        seen.append(steps)
+        if len(seen) == stop:
+            raise KeyboardInterrupt
+
+    remove_from_pyfunc(monkeypatch)
+    monkeypatch.setattr(Bar, "update", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        Sampler(replace(SETTINGS, tune=20), Draws(1, 1)).sample(TARGET, 1)
