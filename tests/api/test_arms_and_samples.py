@@ -79,11 +79,12 @@ def test_a_barred_arm_is_never_advised_and_its_recipients_are_named(doses, quick
 def test_a_rule_of_conditions_by_arm_has_its_known_value(doses):
     rule = [{"high": "x > 0.5", "low": "x > -0.5"}]
     found = bdtr.evaluate(doses, DOSES, rule=rule)
-    assert found.value.low < (1 + 7.5) / 4 < found.value.high
-    assert (
-        found.best_fixed == "always low"
-        and found.tailoring.low < 8.5 / 4 - 1 < found.tailoring.high
-    )
+    low = 2 * doses["x"] + 1
+    best = np.maximum(np.maximum(low, 4 * doses["x"]), 0)
+    # Given these patients' x, the error has an sd of about 0.045.
+    assert found.value.estimate == pytest.approx(best.mean(), abs=0.12)
+    assert found.tailoring.estimate == pytest.approx((best - low).mean(), abs=0.12)
+    assert found.best_fixed == "always low"
     assert str(found).startswith("Tailoring is worth it")
     with pytest.raises(InputError, match="3 arms"):
         bdtr.evaluate(doses, DOSES, rule=["x > 0"])
