@@ -10,7 +10,7 @@ from bdtr.estimators.missingness.response import Response
 from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.rules.rule import Rule
 from bdtr.estimators.rules.scores import Scorer
-from bdtr.estimators.rules.value import rule_values
+from bdtr.estimators.rules.value import Valuation, rule_values
 from bdtr.estimators.weights import Weights
 from bdtr.induction.parts import Parts
 from bdtr.induction.pseudo_outcomes import LaterStages
@@ -30,8 +30,7 @@ class Step:
     q: FittedQ
     treatment_weight: Floats
     rule: Rule
-    # (draws,) on the inner scale.
-    values: Floats
+    valuation: Valuation
 
 
 def backward_induction(cohort: Cohort, parts: Parts) -> Iterator[Step]:
@@ -50,6 +49,6 @@ def backward_induction(cohort: Cohort, parts: Parts) -> Iterator[Step]:
         treatment_weight = parts.treatment_weights(outcome, q)
         scorer = Scorer(outcome, weights, treatment_weight, q if parts.is_augmented else None)  # 5
         rule = parts.rule(scorer, q)  # 6, 7
-        values, optimism = rule_values(scorer, rule, optimism)
-        later.add(q, rule, optimism)
-        yield Step(stage, outcome, response, weights, q, treatment_weight, rule, values)
+        valuation = rule_values(scorer, rule, optimism)
+        later.add(q, rule, valuation.optimism)
+        yield Step(stage, outcome, response, weights, q, treatment_weight, rule, valuation)

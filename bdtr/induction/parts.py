@@ -25,9 +25,10 @@ from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.qfunction.gp import point_q, posterior_q
 from bdtr.estimators.qfunction.parametric import parametric_q
 from bdtr.estimators.qfunction.structure import fit_regression, standing_basis
-from bdtr.estimators.rules.learning import classify
-from bdtr.estimators.rules.rule import Rule, normalised_rule
+from bdtr.estimators.rules.learning import classifier_rule, contrast_rule
+from bdtr.estimators.rules.rule import Rule
 from bdtr.estimators.rules.scores import Scorer
+from bdtr.estimators.rules.trees.learning import tree_rule
 from bdtr.estimators.weights import Weights
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.draws import Draws
@@ -112,12 +113,10 @@ class Parts:
         )
 
     def rule(self, scorer: Scorer, q: FittedQ) -> Rule:
-        if (
-            self.settings.parts.rule == "contrast"
-            and q.bases
-            and isinstance(q.bases[1], PlainBasis)
-        ):
-            return normalised_rule(
-                q.bases[1], q.effect_design, q.contrast_coefficients(q.coefficients)
-            )
-        return classify(scorer, self.settings.surrogate)
+        is_shrunk = self.settings.parts.q_function != "formulas"
+        if scorer.stage.spec.rule_class == "tree":
+            return tree_rule(scorer, is_shrunk=is_shrunk)
+        basis = q.bases[1] if q.bases else None
+        if self.settings.parts.rule == "contrast" and isinstance(basis, PlainBasis):
+            return contrast_rule(scorer, q, basis)
+        return classifier_rule(scorer, self.settings.surrogate, is_shrunk=is_shrunk)

@@ -28,9 +28,9 @@ def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = N
     compare_with: another fit, whose coefficients are added if its rule has the same terms.
     """
     result = inputs.stage_of(fit, stage)
-    labels = result.rule.basis.labels(fit.state.variables)
+    labels = inputs.scored(result.rule).basis.labels(fit.state.variables)
     scale, notes = _standardiser(fit, stage), []
-    estimate, spread = result.rule.coefficients[0] @ scale, result.rule_spread
+    estimate, spread = inputs.scored(result.rule).coefficients[0] @ scale, result.rule_spread
     largest = 1 + np.argsort(-np.abs(estimate[1:]))[: _MAX_TERMS - 1]
     terms = np.append(0, np.sort(largest))
     if len(terms) < len(labels):
@@ -38,7 +38,7 @@ def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = N
     compared = None
     if compare_with is not None:
         inputs.check_comparable(fit, compare_with)
-        other = compare_with.state.stage(stage).rule
+        other = inputs.scored(compare_with.state.stage(stage).rule)
         if other.basis.labels(compare_with.state.variables) == labels:
             compared = inputs.orientation(fit, compare_with, stage) * other.coefficients[0] @ scale
         else:
@@ -59,7 +59,9 @@ def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = N
     axes.axvline(0, color=GREY, linewidth=0.8)
     if spread is not None:
         limits = np.quantile(
-            (spread.draws[:, 0] @ scale)[:, terms], [0.025, 0.25, 0.75, 0.975], axis=0
+            (inputs.scored(spread).draws[:, 0] @ scale)[:, terms],
+            [0.025, 0.25, 0.75, 0.975],
+            axis=0,
         )
         axes.hlines(rows, limits[0], limits[3], color=BLUE, linewidth=1, label="95% interval")
         axes.hlines(rows, limits[1], limits[2], color=BLUE, linewidth=3.2, label="50% interval")
@@ -77,7 +79,7 @@ def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = N
 
 def _standardiser(fit: Fitted, stage: int) -> Floats:
     """The matrix that takes coefficients to those of centred terms of unit variance."""
-    basis = fit.state.stage(stage).rule.basis
+    basis = inputs.scored(fit.state.stage(stage).rule).basis
     if not inputs.has_patients(fit):
         return np.eye(len(basis.products))
     columns = inputs.stage_columns(fit, stage, 20_000)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bdtr.estimators.rules.rule import Rule, ScoreRule
 from bdtr.numerics.arrays import Columns, Floats, spread_rows
 from bdtr.numerics.kernels.features import Categorical
 from bdtr.plots._canvas import short
@@ -15,6 +16,12 @@ from bdtr.runtime.errors import InputError
 
 def stage_of(fit: Fitted, stage: int) -> StageResult:
     return checked(fit).state.stage(stage)
+
+
+def scored(rule: Rule) -> ScoreRule:
+    if not isinstance(rule, ScoreRule):
+        raise InputError("This plot needs a linear or spline rule, and this one is a tree.")
+    return rule
 
 
 def checked(fit: Fitted) -> Fitted:

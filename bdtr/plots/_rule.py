@@ -62,7 +62,11 @@ def rule(
     grid = _grid(spans, shown)
     size, spread = inputs.row_count(grid), result.rule_spread
     share = arm_shares(spread or result.rule, grid, size)[1]
-    boundaries = [_Boundary(f"{fit.method} rule", result.rule.score(grid, size)[0], INK, "solid")]
+    boundaries = [
+        _Boundary(
+            f"{fit.method} rule", inputs.scored(result.rule).score(grid, size)[0], INK, "solid"
+        )
+    ]
     used = set(result.rule.variables)
     if compare_with is not None:
         boundaries.append(_compared(fit, compare_with, stage, grid))
@@ -104,7 +108,7 @@ def _variables(fit: Fitted, stage: int, variables: str | Sequence[str] | None) -
 
     def reach(name: str) -> float:
         grid = _grid(spans, [spans[name]])
-        return float(np.nanstd(fitted.score(grid, inputs.row_count(grid))))
+        return float(np.nanstd(inputs.scored(fitted).score(grid, inputs.row_count(grid))))
 
     strongest = sorted(fitted.variables, key=reach, reverse=True)[:2]
     return sorted(strongest, key=lambda name: bool(spans[name].labels))
@@ -136,7 +140,9 @@ def _compared(fit: Fitted, other: Fitted, stage: int, grid: Columns) -> _Boundar
     inputs.check_comparable(fit, other)
     size, result = inputs.row_count(grid), other.state.stage(stage)
     table = decode(Cohort(fit.study, fit.state.variables, grid, np.zeros(size)))
-    score = result.rule.score(NewPatients.read(other.state, stage, table).columns, size)[0]
+    score = inputs.scored(result.rule).score(
+        NewPatients.read(other.state, stage, table).columns, size
+    )[0]
     label = f"{inputs.comparison_name(fit, other)} rule"
     return _Boundary(label, inputs.orientation(fit, other, stage) * score, ORANGE, "dashed")
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from bdtr import plots
+from bdtr.estimators.rules.rule import ScoreRule
 from bdtr.plots._inputs import has_patients, varying_history
 from bdtr.results.fitted import Fitted
 from bdtr.results.inference_data import sampler_statistics
@@ -67,9 +68,10 @@ def failures(figures: Any) -> Iterator[str]:
 def _stage_plots(
     fit: Fitted, stage: StageResult, other: Fitted | None
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    if stage.rule.basis.variables:
+    if stage.rule.variables and isinstance(stage.rule, ScoreRule):
         yield "rule", {"compare_with": other}
-    yield "coefficients", {"compare_with": other}
+    if isinstance(stage.rule, ScoreRule):
+        yield "coefficients", {"compare_with": other}
     if stage.q and has_patients(fit):
         yield "effects", {}
         if varying_history(fit, stage.number):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bdtr.estimators.rules.rule import ScoreRule
 from bdtr.numerics.arms import from_reference
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.labels import distinct
@@ -49,12 +50,12 @@ def posterior_variables(state: State) -> dict[str, PosteriorVariable]:
 
 
 def _stage_variables(state: State, stage: StageResult) -> dict[str, tuple[Floats, list[str]]]:
-    scores, treatment = stage.rule.draws, state.treatment(stage.number)
-    scores = from_reference(scores, treatment.reference) if scores.shape[1] > 1 else scores[:, 0]
-    found = {
-        "rule": (scores, stage.rule.basis.labels(state.variables)),
-        "value": (stage.values, []),
-    }
+    found: dict[str, tuple[Floats, list[str]]] = {}
+    if isinstance(stage.rule, ScoreRule):
+        scores, reference = stage.rule.draws, state.treatment(stage.number).reference
+        scores = from_reference(scores, reference) if scores.shape[1] > 1 else scores[:, 0]
+        found["rule"] = scores, stage.rule.basis.labels(state.variables)
+    found["value"] = stage.values, []
     if stage.gamma is not None:
         found["gamma"] = stage.gamma, list(state.study.stages[stage.number - 1].tilt)
     if stage.missingness:

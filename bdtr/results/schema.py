@@ -15,7 +15,9 @@ from bdtr.cohort import StageFlow, Variable
 from bdtr.cohort.blanks import Guess
 from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
 from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
-from bdtr.estimators.rules.rule import ScoreRule
+from bdtr.estimators.rules.rule import Rule, ScoreRule
+from bdtr.estimators.rules.trees.tree import Leaf, Node, Split, TreeRule
+from bdtr.estimators.rules.value import Tailoring
 from bdtr.estimators.support import Support
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.kernels.anova import AnovaBasis, Factor, Term
@@ -40,7 +42,7 @@ RECORDS: dict[type, str] = {
     state.StagePatients: "rows treatment_weight respondents response_weight pseudo_outcome",
     state.StageResult: "number flow analysed features rule arm_shares confident_share q values "
     "gamma gamma_ee gamma_narrowing treatment_weights response_weights lopsided_share scales "
-    "missingness bootstrap guesses support unsupported_share is_binary",
+    "missingness bootstrap tailoring guesses support unsupported_share is_binary",
     StageFlow: "stage entered missing_history missing_treatment complete treated other "
     "respondents missing_by_column ineligible by_arm lost_only_to unmeasured_by_column "
     "events_by_arm censored_by_arm",
@@ -59,10 +61,16 @@ RECORDS: dict[type, str] = {
     Piece: "variable function parameter stand_in",
     PlainBasis: "products",
     ScoreRule: "basis draws kept kept_draws",
+    TreeRule: "nodes splits rankings draw_splits draw_leaves",
+    Node: "leaf split left right",
+    Split: "variable cut levels blank_goes_left",
+    Leaf: "ranking size compared effect low high",
+    Tailoring: "ranking gains",
 }
 # Where a field holds one of several records, the key `_type` says which.
 _TAGS: dict[Any, dict[type, str]] = {
     Feature: {Numeric: "Numeric", Categorical: "Categorical"},
+    Rule: {ScoreRule: "ScoreRule", TreeRule: "TreeRule"},
     AnovaBasis | PlainBasis: {AnovaBasis: "AnovaBasis", PlainBasis: "PlainBasis"},
 }
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}

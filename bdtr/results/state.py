@@ -7,6 +7,7 @@ from bdtr.cohort.blanks import Guess, fill_blanks
 from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
 from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
 from bdtr.estimators.rules.rule import Rule
+from bdtr.estimators.rules.value import Tailoring
 from bdtr.estimators.support import Support
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask
 from bdtr.numerics.kernels.features import Feature
@@ -82,6 +83,7 @@ class StageResult:
     support: Support | None = None
     unsupported_share: float | None = None
     is_binary: bool = False
+    tailoring: Tailoring | None = None
 
     @property
     def rule_spread(self) -> Rule | None:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from bdtr.cohort import StageFlow, Variable
+from bdtr.estimators.rules.rule import ScoreRule
+from bdtr.estimators.rules.trees.tree import TreeRule
 from bdtr.estimators.rules.vocabulary import Vocabulary
 from bdtr.estimators.rules.wording import describe, threshold
 from bdtr.numerics.arms import all_arms
@@ -22,11 +24,33 @@ _WIDTH = 100
 
 
 def vocabulary(state: State, stage: StageResult) -> Vocabulary:
-    return Vocabulary(state.treatment(stage.number), stage.features, state.variables)
+    only_if = state.study.stages[stage.number - 1].only_if
+    return Vocabulary(state.treatment(stage.number), stage.features, state.variables, only_if)
 
 
 def rule_text(state: State, stage: StageResult) -> str:
     return describe(stage.rule, stage.rule_spread, vocabulary(state, stage), stage.arm_shares)
+
+
+def tailoring_text(state: State, stage: StageResult) -> str | None:
+    """Whether the rule beats one treatment for all. None where the fit cannot say."""
+    if not stage.rule.variables:
+        if (
+            state.study.rule_variables(stage.number)
+            and state.study.stages[stage.number - 1].rule_size != 0
+        ):
+            return "one treatment for all is as good as any rule that these data support"
+        return None
+    if stage.tailoring is None:
+        return None
+    gain = _with_interval(stage.tailoring.gains.mean(), stage.tailoring.gains)
+    single = vocabulary(state, stage).first_allowed(stage.tailoring.ranking, " for all")
+    if (gain["low"] or 0) > 0:
+        return f"the rule is better than {single}, by {format_entry(gain)}"
+    return (
+        f"one treatment for all is as good as the rule, as far as these data show: its gain over "
+        f"{single} is {format_entry(gain)}"
+    )
 
 
 def _entry(estimate: float, low: float = np.nan, high: float = np.nan) -> dict[str, float | None]:
@@ -80,6 +104,8 @@ def _flow_entry(flow: StageFlow) -> dict[str, Any]:
 def _coefficients(state: State, stage: StageResult) -> dict[str, Any]:
     """With more than two arms, each arm's score less the reference's."""
     treatment, spread = state.treatment(stage.number), stage.rule_spread
+    if not isinstance(stage.rule, ScoreRule) or isinstance(spread, TreeRule):
+        return {}
     arms, labels = treatment.levels or (), stage.rule.basis.labels(state.variables)
     base, found = treatment.reference if len(arms) > 2 else 0, {}
     estimate, draws = all_arms(stage.rule.coefficients), all_arms(spread.draws) if spread else None
@@ -127,6 +153,8 @@ class Summary:
             and {"variable": cut.variable} | _entry(cut.estimate, cut.low, cut.high),
             "confident_share": stage.confident_share,
             "value": _with_interval(stage.values.mean(), stage.value_spread),
+            "tailoring": stage.tailoring
+            and _with_interval(stage.tailoring.gains.mean(), stage.tailoring.gains),
             "gamma": self._gamma(stage),
             "unsupported_share": stage.unsupported_share,
             "response_weights": stage.response_weights and asdict(stage.response_weights),
@@ -207,6 +235,8 @@ class Summary:
         if stage.number > 1:
             who += ", with their earlier treatments as given and the regime from here on"
         yield "Value", f"{format_entry(entry['value'])}, {who}"
+        if text := tailoring_text(self.state, stage):
+            yield "Tailoring", text
         if share := stage.unsupported_share:
             shown = f"{share:.0%}" if share >= 0.005 else "Under 1%"
             yield "Support", f"{shown} are advised an arm that patients like them almost never got"

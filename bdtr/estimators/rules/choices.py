@@ -1,6 +1,7 @@
 """Who has a choice at a stage, and how noisy the evidence on it is."""
 
-from itertools import combinations
+from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,20 @@ def choice_weight(stage: StageData) -> Floats:
     return stage.sampling * (open_arms(stage).sum(axis=0) > 1)
 
 
+def arm_rankings(stage: StageData, gains: Floats) -> Indices:
+    """(actions, arms) ways to treat a group alike: a first arm, and a second if it can be barred.
+
+    The other arms follow in the order of their mean gains.
+    """
+    order = np.argsort(-all_arms(gains) @ stage.sampling, kind="stable").tolist()
+    is_open: Any = open_arms(stage).all(axis=1)
+    rankings = (
+        tuple(dict.fromkeys([first, first if is_open[first] else second, *order]))
+        for first, second in product(order, repeat=2)
+    )
+    return np.array(list(dict.fromkeys(rankings)))
+
+
 def pair_gaps(stage: StageData, gains: Floats) -> Floats:
     """(pairs of arms, patients) differences of the gains; zero unless both arms are allowed."""
     arms, allowed = all_arms(gains), open_arms(stage)
@@ -29,11 +44,12 @@ def pair_gaps(stage: StageData, gains: Floats) -> Floats:
 
 
 def unit_sums(stage: StageData, terms: Floats) -> Floats:
-    """(units, …) sums of (patients, …) terms within the independent units."""
+    """(units, …) sums of (patients, …) terms, whose squares add up to the total's variance."""
     if not stage.is_clustered:
         return terms
     order = np.argsort(stage.units, kind="stable")
-    return np.add.reduceat(terms[order], np.unique(stage.units[order], return_index=True)[1])
+    starts = np.unique(stage.units[order], return_index=True)[1]
+    return np.add.reduceat(terms[order], starts) * np.sqrt(stage.unit_variance)
 
 
 def gain_noise(stage: StageData, errors: Floats) -> float:

@@ -28,9 +28,15 @@ _TUNING_ROWS = 20_000
 
 
 class Classifier:
-    """Learns a rule of one class from each draw's scores and bootstrap weights."""
+    """Learns a rule of one class from each draw's scores and bootstrap weights.
 
-    def __init__(self, scorer: Scorer, rules: RuleClass, surrogate: str) -> None:
+    `shift`, (arms − 1, patients), is taken off every draw's Δ in the centred loss.
+    """
+
+    def __init__(
+        self, scorer: Scorer, rules: RuleClass, surrogate: str, shift: Floats | float = 0.0
+    ) -> None:
+        self._shift = shift
         self._scorer, self._rules, self._surrogate = scorer, rules, surrogate
         stage, centre = scorer.stage, scorer.centre
         counted = choice_weight(stage)
@@ -44,7 +50,8 @@ class Classifier:
         self._solve = SoftmaxSolver(rules.design, stage.allowed)
         self._start = self._solve(weights * stage.sampling, self._penalty)
 
-        self._refine, score = None, rules.design @ self._start[0, 0]
+        self.central_score = linear_gains(self._start[0], rules.design)
+        self._refine, score = None, self.central_score[0]
         has_cut = (
             stage.arm_count == 2
             and stage.spec.rule_class == "linear"
@@ -74,7 +81,9 @@ class Classifier:
         """(draws, arms, patients) each allowed arm's Ω, less a floor that is common to the arms."""
         allowed = self._scorer.stage.allowed
         is_paper = self._surrogate == "paper"
-        arms = self._scorer.paper_scores(scores) if is_paper else all_arms(scores.gain)
+        arms = (
+            self._scorer.paper_scores(scores) if is_paper else all_arms(scores.gain - self._shift)
+        )
         rivals = arms if allowed is None else np.where(allowed, arms, np.inf)
         # In the paper's form, a negative score counts for every other arm.
         floor = np.minimum(rivals, 0).sum(axis=1) if is_paper else rivals.min(axis=1)

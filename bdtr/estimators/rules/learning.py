@@ -1,20 +1,108 @@
 """From a stage's scores to its rule, of the class and size that the study asks for."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from bdtr.estimators.rules.classes import candidates, rule_basis, rule_class
+from bdtr.estimators.qfunction.fitted import FittedQ
+from bdtr.estimators.rules.choices import choice_weight
+from bdtr.estimators.rules.classes import RuleClass, candidates, rule_basis, rule_class
 from bdtr.estimators.rules.classifier import Classifier
-from bdtr.estimators.rules.rule import Rule, ScoreRule, normalised_rule
+from bdtr.estimators.rules.projection import Projector
+from bdtr.estimators.rules.rule import ScoreRule, normalised_rule
 from bdtr.estimators.rules.scores import Scorer
+from bdtr.estimators.rules.selection import Selector
+from bdtr.numerics.arms import linear_gains
+from bdtr.numerics.arrays import Floats, standardised
+from bdtr.numerics.kernels.plain import PlainBasis
 
 
-def classify(scorer: Scorer, surrogate: str) -> Rule:
+def classifier_rule(scorer: Scorer, surrogate: str, *, is_shrunk: bool) -> ScoreRule:
     """One rule for each draw, from that draw's scores and bootstrap weights."""
     stage = scorer.stage
-    is_curved = stage.spec.rule_class == "spline"
-    rules = rule_class(stage, rule_basis(stage, candidates(stage), is_curved=is_curved))
+    features = candidates(stage) if choice_weight(stage).any() else []
+    rules = rule_class(
+        stage, rule_basis(stage, features, is_curved=stage.spec.rule_class == "spline")
+    )
+    if features and (stage.spec.rule is None or stage.spec.rule_size is not None):
+        return _short_rule(scorer, rules, surrogate, is_shrunk)
     classifier = Classifier(scorer, rules, surrogate)
-    chunks = scorer.weights.draws.chunks(stage.size, f"Stage {stage.number}: learning rules")
-    coefficients = np.concatenate([classifier(chunk, scorer.at(chunk)) for chunk in chunks])
+    draws = [classifier(chunk, scorer.at(chunk)) for chunk in _chunks(scorer)]
+    return _in_user_units(rules, np.concatenate(draws))
+
+
+def contrast_rule(scorer: Scorer, q: FittedQ, basis: PlainBasis) -> ScoreRule:
+    """Q-learning's rule: the arm with the highest Q, shortened only if `rule_size` says so."""
+    stage, coefficients = scorer.stage, q.contrast_coefficients(q.coefficients)
+    most = stage.spec.rule_size
+    if most is None or len(basis.variables) <= most or not choice_weight(stage).any():
+        return normalised_rule(basis, q.effect_design, coefficients)
+    design, to_user = standardised(q.effect_design)
+    rules = RuleClass(basis, design, to_user, *np.zeros((2, *to_user.shape)))
+    selector = Selector(scorer, rules, is_shrunk=False)
+    chosen = selector.reported()
+    rule = _in_user_units(
+        rules, selector.projector.coefficients(scorer.centre.contrast, chosen[None])
+    )
+    kept = selector.projector.columns(chosen)
+    return replace(rule, kept=tuple(kept.tolist()), kept_draws=rule.draws[:, :, kept])
+
+
+def _short_rule(scorer: Scorer, whole: RuleClass, surrogate: str, is_shrunk: bool) -> ScoreRule:
+    stage = scorer.stage
+    selector = Selector(scorer, whole, is_shrunk=is_shrunk)
+    chosen = selector.reported()
+    names = {name for name, is_in in zip(selector.projector.names, chosen, strict=True) if is_in}
+    features = [feature for feature in candidates(stage) if feature.name in names]
+    short = rule_class(
+        stage, rule_basis(stage, features, is_curved=stage.spec.rule_class == "spline")
+    )
+    noise = selector.noise_in_slopes(chosen)
+    classifier = Classifier(scorer, short, surrogate, noise)
+
+    # A spline in fewer variables has more knots, and the draws must be able to follow it.
+    within = set(whole.basis.columns_within(names))
+    products = [
+        pieces
+        for index, pieces in enumerate(whole.basis.products)
+        if index not in within or pieces in short.basis.products
+    ]
+    basis = PlainBasis(tuple(dict.fromkeys([*products, *short.basis.products])))
+    kept = tuple(basis.products.index(pieces) for pieces in short.basis.products)
+    if scorer.weights.draws.count == 1:
+        reported = _in_user_units(short, classifier(slice(0, 1), scorer.at(slice(0, 1)))).draws
+        draws = np.zeros((*reported.shape[:2], len(basis.products)))
+        draws[:, :, kept] = reported
+        return ScoreRule(basis, draws, kept, reported)
+
+    projector = selector.projector
+    if basis != whole.basis:
+        whole = rule_class(stage, basis)
+        projector = Projector(stage, whole)
+    # The classifier's score for each unit of gain.
+    fitted = projector.project(scorer.centre.gain[0] - noise, chosen)
+    steepness = np.sqrt((classifier.central_score**2).sum() / max((fitted**2).sum(), 1e-24))
+    kept_draws, own_draws = [], []
+    for chunk in _chunks(scorer):
+        scores = scorer.at(chunk)
+        kept_draws.append(classifier(chunk, scores))
+        # What the other variables add comes from the draw's guide, which then selects for itself.
+        guide = selector.guide(scores)
+        score = linear_gains(kept_draws[-1], short.design)
+        score += steepness * (guide - projector.project(guide, chosen))
+        own_draws.append(projector.coefficients(score, selector.own(guide, chosen)))
+    rule = _in_user_units(whole, np.concatenate(own_draws))
+    return replace(
+        rule, kept=kept, kept_draws=_in_user_units(short, np.concatenate(kept_draws)).draws
+    )
+
+
+def _chunks(scorer: Scorer) -> Iterator[slice]:
+    stage = scorer.stage
+    return scorer.weights.draws.chunks(stage.size, f"Stage {stage.number}: learning rules")
+
+
+def _in_user_units(rules: RuleClass, coefficients: Floats) -> ScoreRule:
     standard = normalised_rule(rules.basis, rules.design, coefficients)
     return ScoreRule(rules.basis, standard.draws @ rules.to_user)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bdtr.estimators.rules.trees.tree import TreeRule
 from bdtr.numerics.arms import NO_ARM, best_arm, linear_gains
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, row_blocks, standardised, take_rows
 from bdtr.numerics.kernels.plain import PlainBasis
@@ -58,6 +59,11 @@ class ScoreRule:
         coefficients[:, self.kept] = self.kept_draws.mean(axis=0)
         return coefficients
 
+    def uses(self, name: str) -> Mask:
+        """(draws,) whether each draw's own rule reads a variable."""
+        reads = [any(p.variable == name for p in pieces) for pieces in self.basis.products]
+        return np.abs(self.draws[:, :, reads]).sum(axis=(1, 2)) > 0
+
     def score(self, columns: Columns, rows: int) -> Floats:
         """(arms − 1, rows); NaN where a variable is missing."""
         return self.reported.coefficients @ self.reported.basis.evaluate(columns, rows).T
@@ -105,7 +111,7 @@ class ScoreRule:
         return replace(rule, kept=self.kept, kept_draws=short.draws)
 
 
-Rule = ScoreRule
+Rule = ScoreRule | TreeRule
 
 
 def arm_shares(rule: Rule, columns: Columns, rows: int, allowed: Mask | None = None) -> Floats:

@@ -1,33 +1,92 @@
 """The value V_{t,S_t} of each draw's rule, on the patients it was learned from."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from bdtr.estimators.rules.choices import arm_rankings
 from bdtr.estimators.rules.rule import Rule
-from bdtr.estimators.rules.scores import Scorer
+from bdtr.estimators.rules.scores import Scorer, Scores
+from bdtr.estimators.rules.trees.tree import first_allowed
 from bdtr.numerics.arms import at_arm
-from bdtr.numerics.arrays import Floats
+from bdtr.numerics.arrays import Floats, Indices
 
 
-def rule_values(scorer: Scorer, rule: Rule, later_optimism: float) -> tuple[Floats, float]:
-    """(draws,) values, and the optimism that this and later stages pass to the pseudo-outcome.
+@dataclass(frozen=True)
+class Tailoring:
+    """What the rule gains over the best treatment for all, at its own stage."""
 
-    A rule chosen on noisy gains looks better than it is, by the covariance of its decisions with
-    the noise. A draw carries two doses of noise, the data's and its own, so twice the covariance
-    over draws is subtracted. One draw has no covariance, and a point estimate stays optimistic.
+    # That treatment, and those that stand in for it where it is barred.
+    ranking: tuple[int, ...]
+    # (draws,) in the outcome's units, less the optimism of both. Above zero the rule is better.
+    gains: Floats
+
+
+@dataclass(frozen=True)
+class Valuation:
+    # (draws,) on the inner scale.
+    values: Floats
+    # What this and later stages pass to the pseudo-outcome.
+    optimism: float
+    # None for a point method, whose optimism is unknown.
+    tailoring: Tailoring | None
+
+
+def rule_values(scorer: Scorer, rule: Rule, later_optimism: float) -> Valuation:
+    """A rule chosen on noisy gains looks better than it is, by the covariance of its decisions
+    with the noise. A draw carries two doses of noise, the data's and its own, so twice the
+    covariance over draws is subtracted. One draw has none, and a point estimate stays optimistic.
     """
     stage, draws = scorer.stage, scorer.weights.draws
     decide = rule.decider(stage.columns, stage.size, stage.allowed)
-    values, share = np.empty(draws.count), stage.sampling / stage.sampling.sum()
+    rankings = arm_rankings(stage, scorer.centre.gain[0])
+    for_all = first_allowed(rankings, stage.size, stage.allowed)
+    given = (for_all[:, None] == np.arange(1, stage.arm_count)[:, None]).reshape(len(rankings), -1)
+    base, won, anchor = np.empty((3, draws.count))
+    singles, share = np.empty((draws.count, len(rankings))), stage.sampling / stage.sampling.sum()
     # Row 0 is for Δ, row 1 for the Q contrast.
     choices = np.zeros((stage.arm_count - 1, stage.size))
     gains, products = np.zeros((2, *choices.shape)), np.zeros(2)
     for chunk in draws.chunks(stage.size, f"Stage {stage.number}: values"):
         scores, weight, choice = scorer.at(chunk), scorer.weights.population(chunk), decide(chunk)
         weight /= weight.sum(axis=1, keepdims=True)
-        won = np.einsum("di,di->d", weight, at_arm(scores.gain, choice))
-        values[chunk] = np.einsum("di,di->d", weight, scores.base) + won
-        gains += np.einsum("di,dki->ki", weight, scores.gain), scores.contrast.sum(axis=0) * share
-        products += won.sum(), (at_arm(scores.contrast, choice) @ share).sum()
+        weighted = scores.gain * weight[:, None]
+        base[chunk] = np.einsum("di,di->d", weight, scores.base)
+        won[chunk] = at_arm(weighted, choice).sum(axis=1)
+        singles[chunk] = weighted.reshape(len(weight), -1) @ given.T
+        if stage.bounds:
+            anchor[chunk] = _plug_in(scores, stage.arm, choice, weight, stage.bounds)
+        gains += weighted.sum(axis=0), scores.contrast.sum(axis=0) * share
+        products += won[chunk].sum(), (at_arm(scores.contrast, choice) @ share).sum()
         choices += [(choice == arm).sum(axis=0) for arm in range(1, stage.arm_count)]
     own, passed_on = 2 * (products - (gains * choices).sum(axis=(1, 2)) / draws.count) / draws.count
-    return values - own - later_optimism, later_optimism + float(passed_on)
+    values = base + won - own - later_optimism
+    if stage.bounds:
+        values = within_bounds(anchor, values - anchor, stage.bounds)
+
+    tailoring = None
+    if draws.count > 1:
+        best, means = singles.max(axis=1), singles.mean(axis=0)
+        best -= 2 * (best - means[singles.argmax(axis=1)]).mean()
+        ranking = tuple(rankings[means.argmax()].tolist())
+        tailoring = Tailoring(ranking, (won - own - best) * abs(stage.scale.unit))
+    return Valuation(values, later_optimism + float(passed_on), tailoring)
+
+
+def within_bounds(start: Floats, step: Floats, bounds: tuple[float, float]) -> Floats:
+    """A step from inside the bounds that cannot leave them. It is exact to the second order."""
+    room = np.where(step < 0, start - min(bounds), max(bounds) - start)
+    return start + room * np.tanh(step / room)
+
+
+def _plug_in(
+    scores: Scores, received: Indices, choice: Indices, weight: Floats, bounds: tuple[float, float]
+) -> Floats:
+    """(draws,) Q's own value of the rule, with half a patient at each bound to keep it inside.
+
+    It is only where the correction starts from, so a linear Q may be held to the bounds here.
+    """
+    first = scores.base - (received == 0) * scores.correction
+    fitted = np.clip(first + at_arm(scores.contrast, choice), min(bounds), max(bounds))
+    count = len(received)
+    return (count * np.einsum("di,di->d", weight, fitted) + np.mean(bounds)) / (count + 1)

@@ -1,6 +1,6 @@
 """The user's names for arms, levels and blanks, and numbers rounded for reading."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,6 @@ class Vocabulary:
     variables: Mapping[str, Variable]
     # From an arm's label to the condition for having it.
     only_if: Mapping[Any, str] = field(default_factory=dict)
-    unmeasured: Collection[str] = ()
 
     def arm(self, index: int) -> str:
         return repr(self.treatment.label(index))
@@ -28,7 +27,7 @@ class Vocabulary:
         return f"{name} is {' or '.join(labels)}"
 
     def blank(self, name: str) -> str:
-        return f"{name} was not measured" if name in self.unmeasured else f"{name} is blank"
+        return f"{name} is {self.variables[name].blank or 'blank'}"
 
     def is_restricted(self, arm: int) -> bool:
         return str(self.treatment.label(arm)) in map(str, self.only_if)

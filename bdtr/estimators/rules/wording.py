@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdtr.estimators.rules.rule import Rule, ScoreRule
+from bdtr.estimators.rules.trees.tree import TreeRule
+from bdtr.estimators.rules.trees.wording import tree_lines
 from bdtr.estimators.rules.vocabulary import Vocabulary, exact, rounded
 from bdtr.numerics.arms import all_arms
 from bdtr.numerics.arrays import Columns, Floats, blank_name
@@ -38,8 +40,7 @@ def threshold(rule: Rule, spread: Rule | None) -> Threshold | None:
         # A draw that points the other way, or leaves the number out, agrees with no finite cut.
         # So it widens both ends.
         intercepts, slopes = spread.reported.draws[:, 0, :2].T
-        is_read = spread.draws[:, 0, spread.basis.products.index(terms[0])] != 0
-        same_way = (slopes * slope > 0) & is_read
+        same_way = (slopes * slope > 0) & spread.uses(rule.variables[0])
         cuts = -intercepts / np.where(same_way, slopes, 1)
         low = np.quantile(np.where(same_way, cuts, -np.inf), 0.025, method="lower")
         high = np.quantile(np.where(same_way, cuts, np.inf), 0.975, method="higher")
@@ -51,7 +52,10 @@ def describe(
     rule: Rule, spread: Rule | None, words: Vocabulary, arm_shares: tuple[float, ...]
 ) -> str:
     """One line or several. A line that belongs to the one above it is indented."""
-    short, restrictions = rule.reported, words.restrictions()
+    restrictions = words.restrictions()
+    if isinstance(rule, TreeRule):
+        return "\n".join(tree_lines(rule, words) + restrictions)
+    short = rule.reported
     sole = int(np.argmax(arm_shares)) if np.count_nonzero(arm_shares) == 1 else None
     if not short.variables:
         lines = [_one_for_all(short, words)]
@@ -59,7 +63,7 @@ def describe(
         lines = _one_variable(short, threshold(rule, spread), spread is not None, words, sole)
     else:
         lines = _scores(short, words, sole)
-    may_be_barred = any(words.is_restricted(arm) for arm in np.flatnonzero(arm_shares))
+    may_be_barred = any(words.is_restricted(int(arm)) for arm in np.flatnonzero(arm_shares))
     if len(short.variables) == 1 and may_be_barred and rule.arm_count > 2:
         # Ranges alone do not say what a patient gets in the place of a barred arm.
         first, *rest = _scores(short, words, None)

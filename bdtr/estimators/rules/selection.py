@@ -1,0 +1,122 @@
+"""The fewest variables that keep a rule's value.
+
+They are chosen on a guide to the true gains: the Q contrast, which its prior has rid of most of
+the noise, plus whatever the doubly robust scores show that it has missed.
+"""
+
+import numpy as np
+
+from bdtr.estimators.rules.choices import gain_noise
+from bdtr.estimators.rules.classes import RuleClass
+from bdtr.estimators.rules.projection import Projector
+from bdtr.estimators.rules.scores import Scorer, Scores
+from bdtr.numerics.arms import at_arm, best_arm
+from bdtr.numerics.arrays import Floats, Indices, Mask, spread_rows
+
+# A short rule may lose this share of what tailoring gains; 3% hurt where many variables matter.
+_LOSS_SHARE = 0.01
+# In standard errors of a mean gain: a loss that no study of this size could notice, and the least
+# gain for which tailoring is kept at all.
+_UNNOTICED, _LEAST_GAIN = 0.03, 0.25
+# The chance that noise in the scores brings in any variable: against Q's verdict, and without one.
+_OVERRULING_LEVEL, _UNAIDED_LEVEL = 0.01, 0.1
+# Patients on whom a set's value is judged: for the reported rule, and for each draw.
+_ROWS, _DRAW_ROWS = 20_000, 1000
+# A draw may use this many variables more than the reported rule, which bounds the time.
+_DRAW_EXTRA = 10
+
+
+class Selector:
+    """`is_shrunk` says that the Q contrast has a prior. Without one it is as noisy as Δ."""
+
+    def __init__(self, scorer: Scorer, rules: RuleClass, *, is_shrunk: bool) -> None:
+        self._stage, self._rules, centre = scorer.stage, rules, scorer.centre
+        self.projector = projector = Projector(scorer.stage, rules)
+        self._error = np.sqrt(
+            gain_noise(self._stage, centre.gain[0] - centre.contrast[0]) / self._stage.size
+        )
+        # Q-learning's scores are its contrast, so there is nothing else to go by.
+        self._trusts_q = scorer.q is not None and (is_shrunk or not scorer.treatment_weight.any())
+        self._excess = centre.gain[0] - self._trusts_q * centre.contrast[0]
+        level = _OVERRULING_LEVEL if self._trusts_q else _UNAIDED_LEVEL
+        self._missed = projector.project(self._excess, projector.significant(self._excess, level))
+        self._guide = self.guide(centre)
+        size = self._stage.spec.rule_size
+        self._most = len(projector.names) if size is None else size
+
+    def guide(self, scores: Scores) -> Floats:
+        """(draws, arms − 1, patients)."""
+        return self._trusts_q * scores.contrast + self._missed
+
+    def reported(self) -> Mask:
+        """The variables of the reported rule, as a mask over the projector's names."""
+        rows = self._rows(_ROWS)
+        sets, needed = self._shortest(self._guide, self._most, rows)
+        chosen = sets[0]
+
+        def value_without(index: int) -> float:
+            fewer = chosen & (np.arange(len(chosen)) != index)
+            fitted = self.projector.project(self._guide, fewer)
+            return float(self._value(self._guide[..., rows], fitted[..., rows], rows)[0])
+
+        # A variable that came in early may only have stood for others that followed it.
+        while chosen.sum() > 1:
+            value, index = max((value_without(i), i) for i in np.flatnonzero(chosen).tolist())
+            if value < needed[0]:
+                break
+            chosen[index] = False
+        return chosen
+
+    def own(self, guide: Floats, reported: Mask) -> Mask:
+        """(draws, names) the variables that each draw selects for itself."""
+        most = min(self._most, int(reported.sum()) + _DRAW_EXTRA)
+        return self._shortest(guide, most, self._rows(_DRAW_ROWS))[0]
+
+    def leading(self, most: int) -> list[str]:
+        """The variables that explain most of the guide, in order, whatever value they add."""
+        names: dict[str, None] = {}
+        for chosen, _ in self.projector.path(self._guide, most, np.zeros(1, int)):
+            names |= {self.projector.names[index]: None for index in np.flatnonzero(chosen[0])}
+        return list(names)
+
+    def noise_in_slopes(self, variables: Mask) -> Floats:
+        """(arms − 1, patients) the part of Δ's slopes, less Q's, taken for noise.
+
+        This is James and Stein's share. It vanishes as the evidence against Q grows, so the rule
+        stays doubly robust.
+        """
+        weight = self.projector.weight
+        if not self._trusts_q or not variables.any():
+            return np.zeros_like(self._excess)
+        excess = self._excess - (self._excess @ weight)[:, None]
+        design = self._rules.design[:, self.projector.columns(variables)[1:]]
+        statistic, freedom = self.projector.score_test(excess, design - weight @ design)
+        return min(1, freedom / max(statistic, 1e-12)) * self.projector.project(excess, variables)
+
+    def _rows(self, most: int) -> Indices:
+        choosing = np.flatnonzero(self.projector.weight)
+        return choosing[spread_rows(len(choosing), most)]
+
+    def _value(self, guide: Floats, fitted: Floats, rows: Indices) -> Floats:
+        allowed, weight = self._stage.allowed, self.projector.weight[rows]
+        choice = best_arm(fitted, None if allowed is None else allowed[:, rows])
+        return at_arm(guide, choice) @ weight / weight.sum()
+
+    def _shortest(self, guide: Floats, most: int, rows: Indices) -> tuple[Mask, Floats]:
+        """The first set on each draw's path that keeps the value, and what value that takes."""
+        sample, sets, found = guide[..., rows], [], []
+        ceiling = self._value(sample, sample, rows)
+        for chosen, fitted in self.projector.path(guide, most, rows):
+            sets.append(chosen)
+            found.append(self._value(sample, fitted, rows))
+            if (np.max(found, axis=0) >= ceiling - self._tolerance(ceiling - found[0]) / 2).all():
+                break
+        values = np.array(found)
+        best = values.max(axis=0)
+        needed = best - self._tolerance(best - values[0])
+        first = np.argmax(values >= needed, axis=0)
+        return np.array(sets)[first, np.arange(len(guide))], needed
+
+    def _tolerance(self, gain: Floats) -> Floats:
+        usual = np.maximum(_LOSS_SHARE * gain, _UNNOTICED * self._error) + 1e-12
+        return np.where(gain < _LEAST_GAIN * self._error, np.inf, usual)

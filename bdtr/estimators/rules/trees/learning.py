@@ -1,0 +1,150 @@
+"""Learn the reported tree, with its depth and pruning cross-validated, and each draw's own."""
+
+import numpy as np
+
+from bdtr.estimators.rules.choices import (
+    arm_rankings,
+    choice_weight,
+    gain_noise,
+    held_out_folds,
+    unit_sums,
+)
+from bdtr.estimators.rules.classes import candidates, rule_basis, rule_class
+from bdtr.estimators.rules.scores import Scorer
+from bdtr.estimators.rules.selection import Selector
+from bdtr.estimators.rules.trees.axes import axes_of
+from bdtr.estimators.rules.trees.cuts import round_split
+from bdtr.estimators.rules.trees.leaves import reported_nodes
+from bdtr.estimators.rules.trees.search import Heaps, TreeSearch
+from bdtr.estimators.rules.trees.tree import NO_SPLIT, Split, TreeRule, first_allowed
+from bdtr.numerics.arms import all_arms, at_arm
+from bdtr.numerics.arrays import Floats, Mask, take_rows
+from bdtr.numerics.kernels.features import Feature
+
+# Eight leaves are as many as can be read at a glance.
+_DEFAULT_DEPTH = 3
+# The search grows with the square of the variables, so with more than this they are screened.
+_MOST_VARIABLES = 6
+# A split's price, in standard errors of the total gain. Noise alone earns a split about one.
+_PRICES = (1.0, 0.5, 0.25, 0.1)
+# And at least this share of all that tailoring gains by the Q contrast.
+_LEAST_PRICE = 0.005
+# A leaf has this many patients, or a tenth of a small cohort, and at least this share.
+_LEAST_PATIENTS, _LEAST_SHARE = 15, 0.01
+# Repeats of the cross-validation, since one tree's held-out value is noisy.
+_REPEATS = 3
+# In standard errors of the held-out difference: by how much a tree must beat one arm for all, and
+# by how much it must beat a smaller tree.
+_TREE_MARGIN, _SIZE_MARGIN = 1.5, 0.5
+
+
+def tree_rule(scorer: Scorer, *, is_shrunk: bool) -> TreeRule:
+    stage = scorer.stage
+    grower = _Grower(scorer, _screened(scorer, is_shrunk))
+    most = _DEFAULT_DEPTH if stage.spec.rule_size is None else stage.spec.rule_size
+    depth, price = grower.cross_validate(most)
+    reported, splits = grower.reported(depth, price)
+    nodes = reported_nodes(scorer, reported, splits, grower.rankings)
+    trees = reported
+    if scorer.weights.draws.count > 1:
+        # Where the reported tree has no split, the draws still show how sure that is.
+        trees = grower.draws(min(max(depth, 1), most), price)
+    used = np.setdiff1d(trees.splits, NO_SPLIT)
+    places = np.where(trees.splits == NO_SPLIT, NO_SPLIT, np.searchsorted(used, trees.splits))
+    return TreeRule(nodes, tuple(splits[i] for i in used), grower.rankings, places, trees.leaves)
+
+
+def _screened(scorer: Scorer, is_shrunk: bool) -> list[Feature]:
+    stage = scorer.stage
+    features = candidates(stage) if choice_weight(stage).any() else []
+    most = max(_MOST_VARIABLES, 2 * (stage.spec.rule_size or 0))
+    if len(features) <= most:
+        return features
+    rules = rule_class(stage, rule_basis(stage, features, is_curved=True))
+    names = Selector(scorer, rules, is_shrunk=is_shrunk).leading(most)
+    return [feature for feature in features if feature.name in names]
+
+
+class _Grower:
+    def __init__(self, scorer: Scorer, features: list[Feature]) -> None:
+        self._scorer, stage, centre = scorer, scorer.stage, scorer.centre
+        self.rankings = arm_rankings(stage, centre.gain[0])
+        self._arms = first_allowed(self.rankings, stage.size, stage.allowed)
+        self._gains = self._action_gains(centre.gain, stage.sampling[None])
+        self._choosing = choice_weight(stage)[None] > 0
+        axes = axes_of(stage, features, centre.gain[0])
+        self._splits = [split for axis in axes for split in axis]
+        count = int(self._choosing.sum())
+        least = max(1, min(_LEAST_PATIENTS, count // 10), int(_LEAST_SHARE * count))
+        left = np.array([split.answers(stage.columns) == 1 for split in self._splits], bool)
+        self._search = TreeSearch(left.reshape(-1, stage.size), [len(axis) for axis in axes], least)
+
+        error = np.sqrt(gain_noise(stage, centre.gain[0] - centre.contrast[0]) * stage.size)
+        smooth = all_arms(self._action_gains(centre.contrast, stage.sampling[None])[0])
+        tailoring = smooth.max(axis=0).sum() - smooth.sum(axis=1).max()
+        self._prices = np.maximum(error * np.array(_PRICES), _LEAST_PRICE * tailoring + 1e-6)
+
+    def _action_gains(self, gains: Floats, weight: Floats) -> Floats:
+        """(draws, actions − 1, patients) weighted gains over the first action."""
+        first = at_arm(gains, self._arms[0])
+        return np.stack([(at_arm(gains, arms) - first) * weight for arms in self._arms[1:]], axis=1)
+
+    def cross_validate(self, most: int) -> tuple[int, float]:
+        """The least depth, then the highest price, whose held-out value is as good as the best."""
+        stage = self._scorer.stage
+        if not self._splits:
+            return 0, float(self._prices[0])
+        generator = self._scorer.weights.draws.generator("folds", stage.number)
+        held_out = np.vstack([held_out_folds(stage.units, generator) for _ in range(_REPEATS)])
+        gains = np.broadcast_to(self._gains, (len(held_out), *self._gains.shape[1:]))
+        training, found = ~held_out & self._choosing, {}
+        for depth in range(most + 1):
+            trees, _ = self._search.grow(
+                gains, training, depth, np.full(len(gains), self._prices[-1])
+            )
+            for price in self._prices[::-1] if depth else self._prices[:1]:
+                self._search.prune(trees, gains, training, np.full(len(gains), price))
+                gained = at_arm(gains, trees.actions(self._search.left)) * held_out
+                found[depth, price] = gained.sum(axis=0) / _REPEATS
+        options = sorted(found, key=lambda option: (option[0], -option[1]))
+        won = np.array([found[option] for option in options])
+        behind = won[np.argmax(won.sum(axis=1) >= won.sum(axis=1).max() - 1e-9)] - won
+        spread = unit_sums(stage, (behind - behind.mean(axis=1, keepdims=True)).T)
+        margins = np.append(_TREE_MARGIN, np.full(len(options) - 1, _SIZE_MARGIN))
+        is_close = behind.sum(axis=1) <= margins * np.sqrt((spread**2).sum(axis=0)) + 1e-9
+        depth, price = options[int(np.argmax(is_close))]
+        return depth, float(price)
+
+    def reported(self, depth: int, price: float) -> tuple[Heaps, list[Split]]:
+        """The tree for the central scores, and the list of splits with its round ones added."""
+        search, prices = self._search, np.array([price])
+        tree, value = search.grow(self._gains, self._choosing, depth, prices)
+        if depth > 1:
+            # Looking ahead on coarse bins can miss a first split that makes the whole tree smaller.
+            for root in search.likely_roots(self._gains, self._choosing, prices):
+                other = search.grow(self._gains, self._choosing, depth, prices, np.array([root]))
+                tree, value = other if other[1] > value + 1e-9 else (tree, value)
+        columns, splits = self._scorer.stage.columns, list(self._splits)
+        # With room for each node's own split, before the row that serves NO_SPLIT.
+        left = np.vstack([search.left, np.ones((tree.inner, search.left.shape[1]), bool)])
+        for node, inside in tree.descend(left, self._choosing):
+            if node < tree.inner and tree.splits[0, node] != NO_SPLIT:
+                preference = tree.preference(left, self._gains, node)[inside]
+                split = splits[tree.splits[0, node]]
+                split = round_split(split, take_rows(columns, inside[0]), preference, search.least)
+                left[len(splits)], tree.splits[0, node] = split.answers(columns) == 1, len(splits)
+                splits.append(split)
+        search.prune(tree, self._gains, self._choosing, np.array([1e-6]), left=left)
+        return tree, splits
+
+    def draws(self, depth: int, price: float) -> Heaps:
+        scorer, stage, found = self._scorer, self._scorer.stage, []
+        for chunk in scorer.weights.draws.chunks(
+            stage.size, f"Stage {stage.number}: growing trees"
+        ):
+            gains = self._action_gains(scorer.at(chunk).gain, scorer.weights.population(chunk))
+            inside: Mask = np.repeat(self._choosing, len(gains), axis=0)
+            prices = np.full(len(gains), price)
+            # Single precision halves the time, and its errors are far below a draw's own noise.
+            found.append(self._search.grow(gains.astype(np.float32), inside, depth, prices)[0])
+        return Heaps(np.vstack([t.splits for t in found]), np.vstack([t.leaves for t in found]))
