@@ -157,7 +157,7 @@ def _scores(rule: ScoreRule, words: Vocabulary, sole: int | None) -> list[str]:
         line = f"if {words.blank(name)}, use {value} for it"
         if (indicator := (Piece(name, "blank"),)) in rule.basis.products:
             shifts = rule.coefficients[:, rule.basis.products.index(indicator)]
-            targets = [f" to {words.arm(arm)}" for arm in range(1, rule.arm_count)]
+            targets = [f" to the score of {words.arm(arm)}" for arm in range(1, rule.arm_count)]
             line += " and add " + ", ".join(
                 exact(round(shift, 3)) + (target if rule.arm_count > 2 else "")
                 for shift, target in zip(shifts, targets, strict=True)
