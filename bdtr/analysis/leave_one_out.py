@@ -45,8 +45,8 @@ def leave_one_out(tree: xr.DataTree) -> LeaveOneOut:
         warnings.filterwarnings("ignore", "Estimated shape parameter", UserWarning)
         # Given the scales, each draw's coefficients are independent: the relative ESS is one.
         psis = arviz_stats.loo(tree, pointwise=True, reff=1.0)
-    weight, terms = tree["constant_data"]["weight"].values, tree["log_likelihood"]["outcome"]
-    density = terms.values.reshape(-1, len(weight)) / weight
+    weight, terms = np.asarray(tree["constant_data"]["weight"]), tree["log_likelihood"]["outcome"]
+    density = np.asarray(terms).reshape(-1, len(weight)) / weight
     ratios = psis.log_weights.transpose(*terms.dims).values.reshape(density.shape)
     pointwise = logsumexp(density + ratios, axis=0) - logsumexp(ratios, axis=0)
     within = logsumexp(density, axis=0) - np.log(len(density))

@@ -20,15 +20,15 @@ _REPLICATES = 20
 def predictive_check(fit: Fitted) -> Figure:
     """The distribution of the observed outcome among some that the final Q-function predicts."""
     full = predictive(inputs.checked(fit).state)
-    weight = full["constant_data"]["weight"].values
-    draws = full["posterior_predictive"]["outcome"].values.reshape(-1, len(weight))
+    weight = np.asarray(full["constant_data"]["weight"])
+    draws = np.asarray(full["posterior_predictive"]["outcome"]).reshape(-1, len(weight))
     replicates = draws[spread_rows(len(draws), _REPLICATES)]
     title = "Posterior predictive check of the final Q-function"
     figure, (axes,) = canvas(fit, title, height=2.1, note=_population(fit))
     # Unlike a density, this is as fair to a binary outcome or a score as to a measurement.
     for outcome in replicates:
         axes.ecdf(outcome, weight, color=BLUE, alpha=0.25, linewidth=0.9)
-    axes.ecdf(full["observed_data"]["outcome"].values, weight, color=INK, linewidth=1.6)
+    axes.ecdf(np.asarray(full["observed_data"]["outcome"]), weight, color=INK, linewidth=1.6)
     axes.set(xlabel="outcome", ylabel="share of patients at or below", ylim=(-0.03, 1.03))
     key = {"observed": INK, f"{len(replicates)} predicted data sets": BLUE}
     legend(figure, [Line2D([], [], color=colour, label=label) for label, colour in key.items()])
@@ -69,7 +69,7 @@ def loo(fit: Fitted, *, patients: int = 500) -> Figure:
 
 def _population(fit: Fitted) -> str:
     last, seen = fit.state.stages[-1], len(fit.state.patient_data.stages[-1].respondents)
-    text = f"This describes the {last.analysed:,} patients complete at stage {last.number}"
+    text = f"The check is of the {last.analysed:,} patients complete at stage {last.number}"
     if last.analysed < fit.state.stages[0].analysed:
         text += ", not the whole cohort"
     if seen < last.analysed:

@@ -63,7 +63,7 @@ def _unwrapped(text: str) -> Iterator[str]:
 def _row(line: str) -> str:
     label, text = line[:TEXT_COLUMN].strip(), line[TEXT_COLUMN:]
     return (
-        f'<tr><th style="{_CELL};white-space:nowrap">{escape(label)}</th>'
+        f'<tr><th style="{_CELL};white-space:nowrap;width:7em">{escape(label)}</th>'
         f'<td style="{_CELL};white-space:pre-wrap">{_inline(text)}</td></tr>'
     )
 
