@@ -1,6 +1,7 @@
 """What an analyst might do in place of bdtr's handling of a messy cohort."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,12 @@ def ignoring_design(data: pd.DataFrame, study: Study) -> tuple[pd.DataFrame, Stu
     """Take the end of follow-up for death; or else drop `eligible`, `cluster` and `weight`."""
     if study.survival is not None:
         return data.assign(**{study.survival.event: 1}), study
-    stages = tuple(replace(stage, eligible=None) for stage in study.stages)
-    return data, replace(study, stages=stages, cluster=None, weight=None)
+    for number, (stage, following) in enumerate(pairwise(study.stages), start=1):
+        # Those with no decision now look incomplete, which the study must allow for somehow.
+        if following.eligible and not stage.instruments:
+            study = study.with_stage(number, gamma=0)
+        study = study.with_stage(number + 1, eligible=None)
+    return data, replace(study, cluster=None, weight=None)
 
 
 def lasso_policy(scenario: Scenario, data: pd.DataFrame) -> Policy:
