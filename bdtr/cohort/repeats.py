@@ -64,6 +64,9 @@ def _scattered_copies(histories: Sequence[Floats], outcomes: Sequence[Floats]) -
     if (sizes > 1).sum() < FEWEST_COPIES:
         return 0
     same_history, all_pairs = _pairs(_group_sizes(_row_keys(histories))), _pairs(sizes.sum())
+    # The few values in a coarse outcome's tail go with few histories.
+    if _pairs(_group_sizes(_row_keys(outcomes)[rows])) > RARE_OUTCOME * all_pairs:
+        return 0
     agreement = [_pairs(_group_sizes(_row_keys([values]))) / all_pairs for values in histories]
     is_beyond_chance = same_history > CHANCE_MARGIN * all_pairs * np.prod(agreement)
     return int((sizes - 1).sum()) if is_beyond_chance and 2 * _pairs(sizes) > same_history else 0

@@ -48,13 +48,14 @@ def test_some_patients_copied(table, study):
 @pytest.mark.parametrize("size", [50, 500, 20_000])
 def test_chance_repeats_raise_no_alarm(size):
     rng = np.random.default_rng(size)
-    for _ in range(30):
+    for _ in range(60):
         shared, levels = rng.normal(size=size), rng.choice([0.5, 1, 3, 10])
         covariates = [
             np.round(levels * (shared + rng.choice([0, 0.3, 3]) * rng.normal(size=size)))
             for _ in range(rng.integers(1, 6))
         ]
         treatment = (shared + rng.normal(size=size) > 0).astype(float)
-        outcome = np.round(rng.choice([0.3, 3, 30]) * (shared + rng.normal(size=size))).clip(0)
+        noise = rng.choice([0.1, 1]) * rng.normal(size=size)
+        outcome = np.round(rng.choice([0.3, 3, 30]) * (shared + noise)).clip(0)
         outcome[rng.random(size) < rng.choice([0, 0.3])] = np.nan
         assert count_copies(covariates, [treatment], [outcome]) == 0
