@@ -1,5 +1,7 @@
 """Several imputations of one cohort, stacked in one table."""
 
+import numpy as np
+
 from bdtr.cohort.cells import read_labels
 from bdtr.cohort.repeats import count_copies
 from bdtr.cohort.table import Table
@@ -7,7 +9,7 @@ from bdtr.numerics.arrays import Columns
 from bdtr.runtime.errors import Notice
 from bdtr.study import Study
 from bdtr.study.names import fold
-from bdtr.study.roles import outcome_columns
+from bdtr.study.roles import follow_up_columns, outcome_columns
 
 # As mice, Stata, SAS and SPSS call the number of the imputation. R's read.csv adds the X.
 _IMPUTATION_COLUMNS = frozenset(
@@ -26,12 +28,9 @@ def imputation_notices(table: Table, study: Study, columns: Columns) -> list[Not
             "imputations of the same patients."
         )
         return [Notice("stacked_imputations", message, _ADVICE)]
-    treatments, outcomes = [stage.treatment for stage in study.stages], outcome_columns(study)
-    covariates = [name for name in columns if name not in (*treatments, *outcomes)]
-    parts = ([columns[name] for name in names] for names in (covariates, treatments, outcomes))
-    if copies := count_copies(*parts):
+    if copies := _copies(table, study, columns):
         message = (
-            f"About {copies:,} rows repeat other rows, in a way that chance cannot explain. The "
+            f"At least {copies:,} rows repeat other rows, in a way that chance cannot explain. The "
             "table may hold stacked imputations, or patients copied by a merge."
         )
         return [Notice("repeated_rows", message, _ADVICE)]
@@ -43,6 +42,19 @@ def imputation_hint(table: Table) -> str:
     if found := _imputation_column(table):
         return f" Column {found[0]!r} suggests stacked imputations: use the original data."
     return ""
+
+
+def _copies(table: Table, study: Study, columns: Columns) -> int:
+    treatments = [stage.treatment for stage in study.stages]
+    outcomes = [*outcome_columns(study), *follow_up_columns(study)]
+    if study.survival:
+        if study.stage_column:
+            return 0  # the table's rows are visits, and its follow-up is not coded yet
+        follow_up = {name: read_labels(table.require(name, "survival")).codes for name in outcomes}
+        columns = {**columns, **{n: np.where(c < 0, np.nan, c) for n, c in follow_up.items()}}
+    covariates = [name for name in columns if name not in (*treatments, *outcomes)]
+    parts = ([columns[name] for name in names] for names in (covariates, treatments, outcomes))
+    return count_copies(*parts)
 
 
 def _imputation_column(table: Table) -> tuple[str, int] | None:

@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+import unicodedata
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Integral, Real
@@ -21,6 +22,8 @@ MISSING_MARKERS = frozenset(
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _MAX_FLOAT = sys.float_info.max
+# East Asian keyboards type ASCII at full width.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _TRUTHS = {"true": True, "false": False}
 _INACTIVE = re.compile(
     r"(control|ctrl|placebo|sham|none|no|n|not|non|off|without|untreated|unexposed|usual|standard"
@@ -42,7 +45,9 @@ def read_label(value: object) -> Label | None:
     if isinstance(value, Real | Decimal):
         return _number_label(float(value))
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    folded = fold(text)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text)  # macOS stores an accent apart from its letter
+    folded = _narrow(fold(text))
     if folded in MISSING_MARKERS:
         return None
     if _NUMBER.fullmatch(number := folded.replace("−", "-")):
@@ -52,7 +57,7 @@ def read_label(value: object) -> Label | None:
 
 def label_key(label: Label) -> tuple[bool, Label]:
     """Equal for two spellings of one label. It sorts numbers by size, and then text."""
-    return (True, fold(label)) if isinstance(label, str) else (False, label)
+    return (True, _narrow(fold(label))) if isinstance(label, str) else (False, label)
 
 
 def default_arms(first: Label, second: Label) -> tuple[Label, Label]:
@@ -63,6 +68,10 @@ def default_arms(first: Label, second: Label) -> tuple[Label, Label]:
 def is_transport_zero(values: Any) -> Any:
     """Of a number, or of each in an array."""
     return (values > _TRANSPORT_ZERO[0]) & (values < _TRANSPORT_ZERO[1])
+
+
+def _narrow(text: str) -> str:
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 def _activity(label: Label) -> int:

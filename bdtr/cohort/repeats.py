@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
-from bdtr.numerics.arrays import Floats, Indices
+from bdtr.numerics.arrays import Floats, Indices, Mask
 
 # Of each of three bounds that must fail together, so a false alarm is far rarer than this.
 BOUND_LEVEL = 1e-3
@@ -24,17 +24,22 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 def count_copies(
     covariates: Sequence[Floats], treatments: Sequence[Floats], outcomes: Sequence[Floats]
 ) -> int:
-    """How many rows repeat an earlier one, if chance cannot explain them, and otherwise 0."""
-    results = _row_keys([*treatments, *outcomes])
-    result_sizes = _group_sizes(results)
-    if len(results) - len(result_sizes) < FEWEST_COPIES:
+    """At least how many rows repeat an earlier one, or 0 if chance can explain them."""
+    outcome_keys = _row_keys(outcomes)
+    distinct, place, counts = np.unique(outcome_keys, return_inverse=True, return_counts=True)
+    if len(outcome_keys) - len(distinct) < FEWEST_COPIES:
         return 0
-    sizes = _group_sizes(_row_keys([*covariates, *treatments, *outcomes]))
+    # A balanced trial has cells of one size by design, and keeps them in its usual outcome.
+    is_seen = ~np.isnan(outcomes[-1])
+    rows = is_seen & (counts[place] <= is_seen.sum() / 2)
+    result_sizes = _group_sizes(_row_keys([*treatments, *outcomes])[rows])
+    sizes = _group_sizes(_row_keys([*covariates, *treatments, *outcomes])[rows])
+    is_rare = is_seen & (counts[place] <= RARE_OUTCOME * len(place))
     # Imputed covariates differ between the copies, but treatments and outcomes seldom do.
     return (
         _stacked_copies(sizes)
         or _stacked_copies(result_sizes)
-        or _scattered_copies([*covariates, *treatments], outcomes)
+        or _scattered_copies([*covariates, *treatments], outcomes, is_rare)
     )
 
 
@@ -45,7 +50,7 @@ def _stacked_copies(sizes: Indices) -> int:
     count is near Poisson, so by Cauchy–Schwarz E[f_k]² ≤ (k+1)/k · E[f_(k−1)] · E[f_(k+1)],
     however few and however related the columns are. Stacking breaks this at k = m.
     """
-    groups = np.append(np.bincount(sizes), 0)
+    groups = np.append(np.bincount(sizes, minlength=2), 0)
     size = np.flatnonzero(groups[2:]) + 2
     least = gammaincinv(groups[size], BOUND_LEVEL)
     below, above = (gammaincinv(groups[size + step] + 1, 1 - BOUND_LEVEL) for step in (-1, 1))
@@ -53,12 +58,8 @@ def _stacked_copies(sizes: Indices) -> int:
     return int(((size - 1) * groups[size])[is_spike].sum())
 
 
-def _scattered_copies(histories: Sequence[Floats], outcomes: Sequence[Floats]) -> int:
+def _scattered_copies(histories: Sequence[Floats], outcomes: Sequence[Floats], rows: Mask) -> int:
     """Rows that agree in their history too often, and then also in a finely measured outcome."""
-    if not outcomes:
-        return 0
-    _, place, counts = np.unique(_row_keys(outcomes), return_inverse=True, return_counts=True)
-    rows = (counts[place] <= RARE_OUTCOME * len(place)) & ~np.isnan(outcomes[-1])
     histories = [values[rows] for values in histories]
     sizes = _group_sizes(_row_keys([*histories, *(values[rows] for values in outcomes)]))
     if (sizes > 1).sum() < FEWEST_COPIES:

@@ -107,3 +107,12 @@ def test_a_whole_id_is_quoted_without_a_point(table, study):
     table.loc[7, "age"] = np.inf
     with pytest.raises(InputError, match=r"\(id 7\)"):
         build_cohort(table, study)
+
+
+def test_other_forms_of_the_same_characters(table, study, assert_same_cohort):
+    table.loc[0, ["age", "site", "a2"]] = [63.2, "Zürich", "drug"]
+    typed = table.astype({"age": object})
+    typed.loc[0, ["age", "site", "a2"]] = ["６３．２", "Zu\u0308rich", "ｄｒｕｇ"]
+    cohort = build_cohort(typed, study)
+    assert_same_cohort(cohort, build_cohort(table, study))
+    assert not any("site" in notice.message for notice in cohort.notices)

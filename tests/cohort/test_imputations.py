@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bdtr import InputError, read_table
+from bdtr import InputError, Stage, Study, read_table
 from bdtr.cohort import build_cohort
+from bdtr.cohort.imputations import imputation_notices
 from bdtr.cohort.repeats import count_copies
+from bdtr.cohort.table import Table
 
 
 def codes(data, study):
@@ -42,7 +44,7 @@ def test_stacked_rows_with_a_binary_outcome(table, study):
 
 def test_some_patients_copied(table, study):
     (notice,) = build_cohort(pd.concat([table, table[:20]]), replace(study, id=None)).notices
-    assert "About 20 rows repeat" in notice.message
+    assert "At least 20 rows repeat" in notice.message
 
 
 @pytest.mark.parametrize("size", [50, 500, 20_000])
@@ -59,3 +61,19 @@ def test_chance_repeats_raise_no_alarm(size):
         outcome = np.round(rng.choice([0.3, 3, 30]) * (shared + noise)).clip(0)
         outcome[rng.random(size) < rng.choice([0, 0.3])] = np.nan
         assert count_copies(covariates, [treatment], [outcome]) == 0
+
+
+@pytest.mark.parametrize("risk", [0.02, 0.5])
+def test_a_balanced_trial_raises_no_alarm(risk):
+    site, arm = np.repeat(np.arange(100.0), 20), np.resize([0.0, 1.0], 2000)
+    event = np.random.default_rng(0).random(2000) < risk
+    assert count_copies([site], [arm], [event.astype(float)]) == 0
+
+
+@pytest.mark.parametrize(("times", "found"), [(1, []), (5, ["repeated_rows"])])
+def test_stacked_rows_with_a_survival_outcome(table, times, found):
+    survival = {"time": "days", "event": "died", "horizon": 9}
+    study = Study(stages=[Stage(treatment="a1")], survival=survival)
+    data = stacked(table.assign(days=table.y1.abs(), died=table.y2 > 0), times)
+    notices = imputation_notices(Table(data), study, {"a1": data.a1.to_numpy(float)})
+    assert [notice.code for notice in notices] == found
