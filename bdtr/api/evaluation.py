@@ -60,6 +60,8 @@ class Evaluation:
     # The fits learned on the training parts.
     regimes: tuple[Fit, ...]
     notices: tuple[Notice, ...]
+    # What the values are, for a study with `survival`.
+    measure: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -98,6 +100,7 @@ class Evaluation:
             fill(self._tailoring_verdict(), 100),
             "",
             f"Value of {self.subject}, among the {self.patients} patients complete at stage 1",
+            *([labelled("Outcome", f"the {self.measure}")] if self.measure else []),
             labelled("Regime", str(self.value)),
             labelled("Observed", str(self.observed_care)),
             labelled("Improvement", f"{self.improvement}, over observed care"),
@@ -180,6 +183,7 @@ def evaluate(
         ),
         regimes=tuple(regimes),
         notices=tuple(notices),
+        measure=study.survival.description if study.survival else None,
         **{name: pooled([part[name] for part in parts]) for name in parts[0]},
     )
 

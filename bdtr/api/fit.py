@@ -1,5 +1,6 @@
 """`Fit`, which every method returns, and `load`."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -8,6 +9,7 @@ from bdtr.results.fitted import Fitted
 from bdtr.results.storage import read_state, write_state
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 
@@ -27,6 +29,19 @@ class Fit(Fitted):
         from bdtr.analysis.predictive import predictive
 
         return predictive(self.state)
+
+    def survival_curves(self, times: float | Iterable[float] | None = None) -> "pd.DataFrame":
+        """The chance of no event by each time, for a study with `survival`.
+
+        A row for each policy ("regime", "observed care" and each fixed sequence) and time (by
+        default 25, from 0 to the horizon), with survival, low, high and standard_error. The 95%
+        limits are pointwise. The regime's curve comes from its training data, so it is optimistic.
+
+        >>> fit.survival_curves(times=[6, 12])
+        """
+        from bdtr.analysis.survival_curves import survival_curves
+
+        return survival_curves(self, times)
 
     def save(self, path: str | PathLike[str], *, patient_data: bool = True) -> None:
         """Write one netCDF file, atomically. With `patient_data=False` it holds no patients."""

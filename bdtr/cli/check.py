@@ -18,13 +18,16 @@ def run(args: argparse.Namespace) -> None:
     from bdtr.induction.parts import Parts
     from bdtr.results.fitting import prepare
     from bdtr.results.summary import flow_text, labelled, notice_lines, stage_heading
+    from bdtr.results.survival_text import follow_up_rows, goal_text
     from bdtr.study.settings import Settings
 
     cohort = build_cohort(*arguments.read_inputs(args))
-    print(f"{cohort.size} patients; the goal is to {cohort.study.goal} the outcome.")
+    print(f"{cohort.size} patients; {goal_text(cohort.study)}.")
     for flow in cohort.flow():
         print(f"\n{stage_heading(flow.stage, cohort.treatment(flow.stage))}")
         print(labelled("Patients", flow_text(flow)))
+        for label, text in follow_up_rows(flow):
+            print(labelled(label, text))
         if len(flow.missing_by_column) > 1:
             print(labelled("Cost", column_costs([flow])))
         for name in cohort.study.new_columns(flow.stage):

@@ -7,6 +7,7 @@ import numpy as np
 from bdtr.cohort.cohort import Cohort
 from bdtr.cohort.covariate_notices import covariate_notices, outcome_notices
 from bdtr.cohort.flow import StageFlow
+from bdtr.cohort.follow_up_notices import follow_up_notices
 from bdtr.numerics.arrays import Mask
 from bdtr.runtime.errors import InputError, Notice
 from bdtr.study.names import counted, listing
@@ -46,7 +47,12 @@ def check_fittable(cohort: Cohort, *, models_missingness: bool) -> list[Notice]:
     for flow in flows:
         notices += _check_missingness_model(cohort, flow)
         notices += _switch_notices(cohort, flow)
-    return [*notices, *covariate_notices(cohort), *outcome_notices(cohort)]
+    return [
+        *notices,
+        *covariate_notices(cohort),
+        *outcome_notices(cohort),
+        *follow_up_notices(cohort),
+    ]
 
 
 def _check_missingness_is_declared(cohort: Cohort, flow: StageFlow, flows: list[StageFlow]) -> None:

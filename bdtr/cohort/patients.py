@@ -11,9 +11,10 @@ from bdtr.cohort.conditions import mark_blanks, permission
 from bdtr.cohort.frames import AnyFrame, as_frame
 from bdtr.cohort.long_format import is_long, widen_as_fitted
 from bdtr.cohort.recoding import Texts, recode
+from bdtr.cohort.survival import past_horizon
 from bdtr.cohort.table import Table
 from bdtr.cohort.variable import BLANK, Variable
-from bdtr.numerics.arrays import Columns, Floats
+from bdtr.numerics.arrays import Columns, Floats, Mask
 from bdtr.study import Study
 from bdtr.study.roles import column_stages, is_unmeasured, missing_codes
 from bdtr.study.stage import read_by_conditions
@@ -30,6 +31,8 @@ class EncodedPatients:
     # The `truth` of having a decision here, and (arms, patients) of being allowed each arm.
     eligible: Floats
     permitted: Floats | None
+    # Those who have none because it would come at or after the horizon of `survival`.
+    is_late: Mask
 
 
 def encode_patients(
@@ -60,7 +63,8 @@ def encode_patients(
 
     skipped = np.zeros(len(data), dtype=bool)
     for number, past in enumerate(study.stages[:stage], start=1):
-        eligible = mark_blanks(study, number, columns, variables, skipped, is_empty)
+        is_late = past_horizon(study, number, columns)
+        eligible = mark_blanks(study, number, columns, variables, skipped, is_empty, is_late)
         skipped = eligible == 0
         if number < stage:
             columns[past.treatment][skipped], problems[past.treatment][skipped] = BLANK, ""
@@ -76,4 +80,5 @@ def encode_patients(
         ids=None if ids is None else ids.to_numpy(copy=True),
         eligible=eligible,
         permitted=permission(spec, stage, columns, variables),
+        is_late=np.broadcast_to(is_late, len(data)),
     )

@@ -1,7 +1,7 @@
 """A censored time as the outcome: reading the follow-up, and who is still in it at a decision."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,10 @@ class FollowUp:
         passed = (self.time > horizon) | (self.time == horizon) & ((self.event == 0) | is_mean)
         values = np.minimum(self.time, horizon) if is_mean else passed
         return np.where(passed | self.had_event, values, np.nan)
+
+    def survived(self, time: float) -> Floats:
+        """1[T > time], likewise."""
+        return replace(self, spec=replace(self.spec, horizon=time, measure="probability")).outcome
 
 
 @dataclass(frozen=True)

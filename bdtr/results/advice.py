@@ -118,4 +118,5 @@ def _notes(patients: NewPatients, arm: Indices, effects: Effects, no_effect: Mas
                 f"{name} is outside the fitted range, {feature.low:.6g} to {feature.high:.6g}",
             )
     notes[patients.eligible == 0] = f"not eligible: this decision is for {spec.eligible}"
+    notes[patients.is_late] = "no advice: the decision comes at or after the study's horizon"
     return notes

@@ -39,10 +39,11 @@ RECORDS: dict[type, str] = {
     Notice: "code message advice stage is_warning",
     state.Convergence: "divergences max_rhat min_ess",
     state.Patients: "columns outcome stages cluster weight",
-    state.StagePatients: "rows treatment_weight respondents response_weight pseudo_outcome",
+    state.StagePatients: "rows treatment_weight respondents response_weight pseudo_outcome "
+    "censoring_weight",
     state.StageResult: "number flow analysed features rule arm_shares confident_share q values "
     "gamma gamma_ee gamma_narrowing treatment_weights response_weights lopsided_share scales "
-    "missingness bootstrap tailoring guesses support unsupported_share is_binary",
+    "missingness bootstrap tailoring guesses support unsupported_share is_binary censoring_weights",
     StageFlow: "stage entered missing_history missing_treatment complete treated other "
     "respondents missing_by_column ineligible by_arm lost_only_to unmeasured_by_column "
     "events_by_arm censored_by_arm",

@@ -47,6 +47,15 @@ class StagePatients:
     # Respondents only: means over draws of 1/π, and of y in the user's units.
     response_weight: Floats
     pseudo_outcome: Floats
+    # Respondents only: 1/K. None where no one is censored.
+    censoring_weight: Floats | None = None
+
+    @property
+    def inverse_weight(self) -> Floats:
+        """How many patients each respondent stands for."""
+        return self.response_weight * (
+            1 if self.censoring_weight is None else self.censoring_weight
+        )
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,8 @@ class StageResult:
     unsupported_share: float | None = None
     is_binary: bool = False
     tailoring: Tailoring | None = None
+    # Of the uncensored; None where no one is censored.
+    censoring_weights: WeightSummary | None = None
 
     @property
     def rule_spread(self) -> Rule | None:

@@ -15,6 +15,7 @@ from bdtr.estimators.rules.wording import describe, threshold
 from bdtr.numerics.arms import all_arms
 from bdtr.numerics.arrays import Floats
 from bdtr.results.state import StageResult, State
+from bdtr.results.survival_text import follow_up_rows, goal_text, survival_lines
 from bdtr.runtime.errors import Notice
 from bdtr.runtime.notebook import as_html
 from bdtr.study.names import listing
@@ -158,7 +159,7 @@ class Summary:
             "gamma": self._gamma(stage),
             "unsupported_share": stage.unsupported_share,
             "response_weights": stage.response_weights and asdict(stage.response_weights),
-        }
+        } | ({"censoring_weights": asdict(kept)} if (kept := stage.censoring_weights) else {})
 
     def _gamma(self, stage: StageResult) -> dict[str, Any] | None:
         if stage.gamma is None:
@@ -197,8 +198,9 @@ class Summary:
             yield state.study.title
         yield (
             f"Method {content['method']}, seed {content['seed']}: {content['patients']} patients; "
-            f"the goal is to {content['goal']} the outcome."
+            f"{goal_text(state.study)}."
         )
+        yield from survival_lines(state.study)
         for stage, entry in zip(state.stages, content["stages"], strict=True):
             yield from ("", stage_heading(stage.number, state.treatment(stage.number)))
             yield from (labelled(label, text) for label, text in self._rows(stage, entry))
@@ -241,6 +243,7 @@ class Summary:
             shown = f"{share:.0%}" if share >= 0.005 else "Under 1%"
             yield "Support", f"{shown} are advised an arm that patients like them almost never got"
         yield "Patients", flow_text(stage.flow)
+        yield from follow_up_rows(stage.flow)
         gamma = entry["gamma"] or {}
         for term, value in gamma.get("fixed", {}).items():
             yield f"γ of {term}", f"fixed at {value:g}"
@@ -274,6 +277,12 @@ class Summary:
                 for arm, label in zip(arms, labels, strict=True)
             )
             yield "" if stage.response_weights else "Weights", f"treatment: effective sizes {sizes}"
+        if kept := stage.censoring_weights:
+            yield (
+                "" if stage.response_weights or stage.treatment_weights else "Weights",
+                f"censoring: effective size {kept.effective_size:.0f} of {kept.count}, largest "
+                f"{kept.largest:.1f}",
+            )
 
 
 def notice_dicts(notices: tuple[Notice, ...]) -> dict[str, list[dict[str, Any]]]:

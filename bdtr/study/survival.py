@@ -20,6 +20,12 @@ class Survival:
     horizon: float
     measure: str = "mean"
 
+    @property
+    def description(self) -> str:
+        if self.measure == "mean":
+            return f"mean event-free time up to {self.horizon:g}"
+        return f"chance of being event-free at {self.horizon:g}"
+
 
 def as_survival(value: Any) -> Survival | None:
     if value is None:

@@ -73,6 +73,14 @@ class Censoring:
         """(…, size) how far θ moves when its prior's mean is drawn from that prior."""
         return (normal * np.sqrt(self.hazard.penalty)) @ self.covariance
 
+    def influence(self, terms: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        """The error that each patient, and each prior, adds through θ to a sum.
+
+        The sum has `terms` (respondents,) proportional to 1/K, and a rest with this `gradient`.
+        """
+        gradient = gradient + terms @ self.slope[self.stage.seen]
+        return self.levers @ gradient, np.sqrt(self.hazard.penalty) * (self.covariance @ gradient)
+
     def martingale(self, fitted: Floats, residual: Floats, weight: Floats) -> Martingale:
         """From everyone's Q, on any scale, and the respondents' residuals and weights."""
         outlook = self._outlook(fitted, residual, weight)
@@ -90,24 +98,20 @@ class Censoring:
 
         A respondent's own residual is left out of theirs.
         """
-        stage, pieces, seen = self.stage, self.hazard.pieces, self.stage.seen
+        stage, pieces = self.stage, self.hazard.pieces
         assert stage.intervals is not None
-        outlook, level = np.zeros(pieces.exposure.shape), _standard(fitted)
+        residual, weight, level = stage.padded(residual), stage.padded(weight), _standard(fitted)
+        # Bounded, since those who are censored may lie beyond those who stayed.
+        bend = np.tanh(level / 2)
+        standing = np.column_stack([level, bend**2, stage.codes])
+        outlook = np.zeros(pieces.exposure.shape)
         for piece, middle in enumerate(pieces.middle):
-            share = weight * pieces.exposure[seen, piece]
-            if not share.any():
-                continue
-            share *= share.sum() / (share @ share)
-            waited = _standard(np.maximum(middle - stage.intervals.start, 0))
-            # Bounded, since those who are censored may lie beyond those who stayed.
-            bend, wait = np.tanh(level / 2), np.tanh(waited / 2)
-            design = np.column_stack([level, bend**2, wait, wait**2, wait * bend, stage.codes])
-            design = with_intercept(design - share @ design[seen] / share.sum())
-            inverse = np.linalg.inv(gram(design[seen], share) + _RIDGE * np.eye(design.shape[1]))
-            found = design @ (inverse @ ((share * residual) @ design[seen]))
-            leverage = share * np.einsum("ij,ij->i", design[seen] @ inverse, design[seen])
-            found[seen] -= (residual - found[seen]) * leverage / (1 - np.minimum(leverage, 0.9))
-            outlook[:, piece] = found
+            rows = np.flatnonzero(pieces.exposure[:, piece])
+            share = weight[rows] * pieces.exposure[rows, piece]
+            if share.any():
+                wait = np.tanh(_standard(np.maximum(middle - stage.intervals.start[rows], 0)) / 2)
+                design = np.column_stack([standing[rows], wait, wait**2, wait * bend[rows]])
+                outlook[rows, piece] = _left_out_fit(design, residual[rows], share)
         return outlook
 
 
@@ -125,3 +129,13 @@ def _standard(values: Floats) -> Floats:
     spread = values.std()
     is_constant = spread <= 1e-9 * np.abs(values).max()
     return np.zeros(len(values)) if is_constant else (values - values.mean()) / spread
+
+
+def _left_out_fit(design: Floats, target: Floats, weight: Floats) -> Floats:
+    """A weighted ridge regression's prediction for each row from the others."""
+    weight = weight * weight.sum() / (weight @ weight)
+    design = with_intercept(design - weight @ design / weight.sum())
+    levers = design @ np.linalg.inv(gram(design, weight) + _RIDGE * np.eye(design.shape[1]))
+    fitted = levers @ ((weight * target) @ design)
+    leverage = np.minimum(weight * np.einsum("ij,ij->i", levers, design), 0.9)
+    return fitted - (target - fitted) * leverage / (1 - leverage)

@@ -14,6 +14,8 @@ _MAX_NARROWING = 0.75
 _MAX_PARETO_K = 0.7
 _MAX_TOP_SHARE = 0.35
 _MIN_EFFECTIVE_SHARE = 0.4
+# A patient with under a 5% chance of staying, or a stage that keeps under 30% of its information.
+_MAX_CENSORING_WEIGHT, _MIN_UNCENSORED_SHARE = 20, 0.3
 _MAX_LOPSIDED_SHARE = 0.1
 _MAX_UNSUPPORTED_SHARE = 0.05
 _MIN_CONFIDENT_SHARE = 0.25
@@ -29,6 +31,7 @@ def fit_notices(state: State) -> Iterator[Notice]:
 
 def stage_notices(stage: StageResult, treatment: Variable) -> Iterator[Notice]:
     yield from _missingness_notices(stage)
+    yield from _censoring_notices(stage)
     yield from _treatment_notices(stage, treatment)
 
 
@@ -92,6 +95,22 @@ def _missingness_notices(stage: StageResult) -> Iterator[Notice]:
                 "with `sensitivity`.",
                 stage.number,
             )
+
+
+def _censoring_notices(stage: StageResult) -> Iterator[Notice]:
+    if (weights := stage.censoring_weights) is None:
+        return
+    kept = weights.effective_size / stage.analysed
+    if weights.largest > _MAX_CENSORING_WEIGHT or kept < _MIN_UNCENSORED_SHARE:
+        yield Notice(
+            "heavy_censoring",
+            f"Heavy censoring weights: the {weights.count} uncensored of {stage.analysed} patients "
+            f"have an effective size of {weights.effective_size:.0f}, and the largest weight is "
+            f"{weights.largest:.0f}.",
+            "The value and effects may be biased and their intervals too narrow. An earlier "
+            "horizon leaves fewer censored.",
+            stage.number,
+        )
 
 
 def _treatment_notices(stage: StageResult, treatment: Variable) -> Iterator[Notice]:

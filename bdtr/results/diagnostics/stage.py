@@ -17,6 +17,7 @@ _NORMAL_IQR, _STUDENT_IQR = 1.349, 1.530
 
 def stage_result(step: Step, flow: StageFlow) -> StageResult:
     stage, response, rule = step.stage, step.response, step.rule
+    censoring = step.weights.censoring
     gamma = gamma_ee = narrowing = None
     if response:
         equation = response.equation
@@ -56,6 +57,7 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
         if weight.any()
         else None,
         response_weights=weight_summary(response.weights_at_risk) if response else None,
+        censoring_weights=weight_summary(censoring.weight[~stage.censored]) if censoring else None,
         lopsided_share=lopsided_share(stage),
         scales=step.q.scales,
         guesses=stage.guesses,
@@ -67,12 +69,14 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
 
 
 def stage_patients(step: Step) -> StagePatients:
+    censoring = step.weights.censoring
     return StagePatients(
         rows=step.stage.rows,
         treatment_weight=step.treatment_weight,
         response_weight=step.weights.response.centre,
         respondents=step.stage.respondents,
         pseudo_outcome=step.stage.scale.user(step.outcome.centre),
+        censoring_weight=censoring.weight[step.stage.seen] if censoring else None,
     )
 
 
