@@ -94,7 +94,7 @@ class Parts:
                 return learners.forest_q(stage, outcome.centre, weight, self.draws)
             return parametric_q(stage, outcome.centre, weight)
         regression = fit_regression(
-            stage, outcome.centre, weights.regression(), self.settings.priors
+            stage, outcome.centre, weights.regression(), self.settings.priors, stage.bounds
         )
         if kind == "sampled_gp":
             return posterior_q(regression, outcome, weights, Sampler(self.settings, self.draws))

@@ -117,6 +117,10 @@ def _average_effect(model: QModel, patients: Columns, span: Span) -> Floats:
     size, count = inputs.row_count(patients), len(span.values)
     columns = {name: np.tile(values, count) for name, values in patients.items()}
     columns[span.name] = np.repeat(span.values, size)
+    if model.bounds:
+        # Risk differences are not linear in the design, so they are averaged patient by patient.
+        gains = model.thinned(200).gains(columns, size * count)[:, 0]
+        return gains.reshape(-1, count, size).mean(axis=2).T
     design = model.effect.evaluate(columns, size * count).reshape(count, size, -1)
     return design.mean(axis=1) @ model.contrast_draws[:, 0].T
 

@@ -14,6 +14,7 @@ from bdtr.numerics.arrays import Floats
 from bdtr.results import advice
 from bdtr.results.effects import effects_table
 from bdtr.results.inference_data import inference_data
+from bdtr.results.modifiers import modifier_table
 from bdtr.results.new_patients import NewPatients
 from bdtr.results.state import Convergence, State
 from bdtr.results.summary import Summary
@@ -102,6 +103,16 @@ class Fitted:
         """
         patients = NewPatients.read(self.state, stage, data)
         return effects_table(patients, with_unseen=advice.advises(incomplete))
+
+    def modifiers(self, stage: int = 1) -> pd.DataFrame:
+        """Which variables change the effect: a row for each `variable`, the largest first.
+
+        `effect_sd` is the sd of the effect that it causes, in the outcome's units, and `share` its
+        part of the effect's variation. Each has 95% limits (`_low`, `_high`) in a bayes fit.
+        `in_rule` says whether the rule uses it. Shares add up to one even where the effect hardly
+        varies, so read `effect_sd` too.
+        """
+        return modifier_table(self.state, stage)
 
     def threshold(self, stage: int = 1) -> Threshold | None:
         """The cut-off and its 95% interval, if the stage's rule is linear in one number."""

@@ -15,6 +15,7 @@ from bdtr.cohort import StageFlow, Variable
 from bdtr.cohort.blanks import Guess
 from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
 from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
+from bdtr.estimators.qfunction.modifiers import Modifiers
 from bdtr.estimators.rules.rule import Rule, ScoreRule
 from bdtr.estimators.rules.trees.tree import Leaf, Node, Split, TreeRule
 from bdtr.estimators.rules.value import Tailoring
@@ -43,7 +44,8 @@ RECORDS: dict[type, str] = {
     "censoring_weight",
     state.StageResult: "number flow analysed features rule arm_shares confident_share q values "
     "gamma gamma_ee gamma_narrowing treatment_weights response_weights lopsided_share scales "
-    "missingness bootstrap tailoring guesses support unsupported_share is_binary censoring_weights",
+    "missingness bootstrap tailoring guesses support unsupported_share is_binary "
+    "censoring_weights modifiers",
     StageFlow: "stage entered missing_history missing_treatment complete treated other "
     "respondents missing_by_column ineligible by_arm lost_only_to unmeasured_by_column "
     "events_by_arm censored_by_arm",
@@ -54,11 +56,12 @@ RECORDS: dict[type, str] = {
     Trace: "values stats min_ess max_rhat fallback",
     Numeric: "name low high lower_fence upper_fence distinct",
     Categorical: "name codes",
-    Factor: "feature linear rank centre scale",
+    Factor: "feature linear rank centre scale trend",
     Term: "factors",
     AnovaBasis: "terms",
-    QModel: "main effect main_coefficients contrast_draws",
-    ScalePosterior: "labels trace unit",
+    QModel: "main effect main_coefficients contrast_draws bounds main_draws freedom",
+    Modifiers: "names spread share",
+    ScalePosterior: "labels trace unit term penalty",
     Piece: "variable function parameter stand_in",
     PlainBasis: "products",
     ScoreRule: "basis draws kept kept_draws",

@@ -6,6 +6,7 @@ from bdtr.cohort import Cohort, StageFlow, Variable
 from bdtr.cohort.blanks import Guess, fill_blanks
 from bdtr.estimators.missingness.summaries import GammaEstimate, MissingnessPosterior
 from bdtr.estimators.qfunction.fitted import QModel, ScalePosterior
+from bdtr.estimators.qfunction.modifiers import Modifiers
 from bdtr.estimators.rules.rule import Rule
 from bdtr.estimators.rules.value import Tailoring
 from bdtr.estimators.support import Support
@@ -86,6 +87,7 @@ class StageResult:
     scales: ScalePosterior | None
     missingness: MissingnessPosterior | None
     bootstrap: Bootstrap | None = None
+    modifiers: Modifiers | None = None
     # How a number is filled in where it is rightly blank.
     guesses: tuple[Guess, ...] = ()
     # Also the share of the analysed patients who are advised an arm that it finds lacking.

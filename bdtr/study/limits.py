@@ -6,7 +6,7 @@ MAX_PATIENTS = 5_000_000
 MAX_STAGES = 10
 MAX_ARMS = 8
 MAX_TREE_DEPTH = 6
-MAX_COVARIATES = 100  # over all stages
+MAX_COVARIATES = 300  # over all stages
 MAX_LEVELS = 100  # of one categorical column
 
 

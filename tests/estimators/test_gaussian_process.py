@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,11 @@ from scipy.stats import multivariate_normal
 import bdtr
 from bdtr.cohort import build_cohort
 from bdtr.cohort.stages import stage_data
+from bdtr.estimators.qfunction.basis import QBasis
+from bdtr.estimators.qfunction.collapsed import HELD, Collapsed
 from bdtr.estimators.qfunction.evidence import FIXED_SCALE, log_evidence
 from bdtr.estimators.qfunction.gp import draw_coefficients
-from bdtr.estimators.qfunction.regression import QBasis, Regression
+from bdtr.estimators.qfunction.regression import Regression
 from bdtr.estimators.weights import Weights
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms
@@ -52,7 +56,7 @@ def dense_prior(regression):
         for part in (np.outer(unit, unit), smooth_kernel(unit[:, None], unit)):
             part = centring @ part @ centring
             kernel += next(scales) ** 2 * part / np.diag(part).mean()
-    return kernel, next(scales)
+    return kernel, regression.noise
 
 
 def test_reduced_rank_draws_agree_with_an_exact_dense_gp():
@@ -66,7 +70,14 @@ def test_reduced_rank_draws_agree_with_an_exact_dense_gp():
     mean, sd = gain.T @ regression.target, np.sqrt(np.diag(kernel - kernel @ gain))
 
     assert np.abs(regression.seen @ regression.coefficients - mean).max() < 0.3 * sd.mean()
-    scales = np.tile(regression.log_scale, (3000, 1))
+    log_scale = np.append(regression.log_scale, np.log(noise))
+    scales = SimpleNamespace(
+        collapsed=Collapsed(regression.gram, regression.term, regression.penalty),
+        at=lambda chunk, fits: np.tile(log_scale, (len(fits), 1)),
+    )
+    # The draws also carry the estimated bias of shrinkage, as a variance.
+    bias = regression.seen @ regression.inverse @ (regression.penalty * regression.coefficients)
+    sd = np.hypot(sd, bias)
     weights = Weights.plain(regression.stage, Draws(3000, 0))
     draws = draw_coefficients(regression, scales, Known(outcome), weights, np.zeros(400))
     fitted = draws @ regression.seen.T
@@ -97,6 +108,24 @@ def test_evidence_is_the_dense_marginal_likelihood(statistics):
     )
     numeric = approx_fprime(log_scale, lambda point: log_evidence(point, *data)[0], 1e-7)
     np.testing.assert_allclose(gradient, numeric, atol=1e-4)
+
+
+def test_holding_terms_changes_neither_the_evidence_nor_the_fit(statistics):
+    _, _, (gram, cross, totals, term) = statistics
+    # Term 1 is held at 0.6 times the noise, and term 2 takes its place.
+    collapsed = Collapsed(gram, np.array([2, 0, 0, HELD, 1, 1, 2]), np.full(7, 0.6**-2))
+    gaps = []
+    for first, last, noise in ((0.3, -0.2, -0.4), (-2.0, 1.0, 0.5)):
+        kept = np.array([first, last, noise])
+        whole = np.insert(kept, 1, noise + np.log(0.6))
+        ours = log_evidence(kept, **collapsed.statistics(cross, totals))[0]
+        gaps.append(ours - log_evidence(whole, gram, cross, totals, term)[0])
+        sd = np.append(np.exp(whole[:-1]), FIXED_SCALE)[term]
+        np.testing.assert_allclose(
+            collapsed.solve(cross[None], collapsed.penalty(kept[None]))[0],
+            np.linalg.solve(gram + np.diag(np.exp(2 * noise) / sd**2), cross),
+        )
+    assert gaps[0] == pytest.approx(gaps[1])
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])

@@ -15,7 +15,7 @@ def missing_excess(regression: Regression, weights: Weights) -> Excess:
     """In the units of the regression's target."""
     martingale = None
     if weights.censoring:
-        fitted = regression.design @ regression.coefficients
+        fitted = regression.link.mean(regression.design @ regression.coefficients)
         martingale = weights.censoring.martingale(fitted, regression.residual, weights.regression())
     return Excess(_of_missing(regression, weights), martingale)
 

@@ -4,11 +4,8 @@ The coefficients are integrated out, so an evaluation costs one Cholesky factor 
 inverse, whatever the number of patients. `log_evidence` is also compiled by Numba for NUTS.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
-from scipy.optimize import minimize
 
 from bdtr.numerics.arrays import Floats, Indices
 
@@ -60,52 +57,8 @@ def column_squares(lower: Floats) -> Floats:
     return np.einsum("ij,ij->j", lower, lower)
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """The data of `log_evidence`, with the normal prior of the log scales."""
-
-    gram: Floats
-    cross: Floats
-    totals: Floats
-    term: Indices
-    prior_mean: Floats
-    # Upper-triangular U, with UᵀU the prior's precision.
-    prior_root: Floats
-
-    def log_posterior(self, log_scale: Floats) -> tuple[float, Floats]:
-        value, gradient = log_evidence(log_scale, self.gram, self.cross, self.totals, self.term)
-        distance = self.prior_root @ (log_scale - self.prior_mean)
-        return value - distance @ distance / 2, gradient - distance @ self.prior_root
-
-    def mode(self) -> Floats:
-        # The noise is far better determined than the other scales; this evens out the curvature.
-        stretch = np.ones(len(self.prior_mean))
-        stretch[-1] = 1 / np.sqrt(self.totals[1])
-
-        def objective(position: Floats) -> tuple[float, Floats]:
-            value, gradient = self.log_posterior(position * stretch)
-            return -value, -gradient * stretch
-
-        found = minimize(
-            objective,
-            np.full(len(stretch), -1.0) / stretch,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=np.column_stack([-9 / stretch, 4 / stretch]),
-            options={"ftol": 1e-12, "gtol": 1e-3},
-        )
-        return found.x * stretch
-
-    def covariance(self, log_scale: Floats) -> Floats:
-        """A rough posterior covariance of the log scales, to precondition NUTS."""
-        penalty = ridge_penalty(log_scale, self.term)
-        learned = 1 - penalty * np.diag(np.linalg.inv(self.gram + np.diag(penalty)))
-        information = 2 * np.bincount(self.term, learned**2)
-        information[-1] = 2 * self.totals[1]
-        return np.linalg.inv(self.prior_root.T @ self.prior_root + np.diag(information))
-
-
 def ridge_penalty(log_scale: Floats, term: Indices) -> Floats:
-    """Of each coefficient: the noise variance over its prior variance."""
-    scale = np.append(np.exp(log_scale[:-1]), FIXED_SCALE)
-    return (np.exp(log_scale[-1]) / scale[term]) ** 2
+    """Of each coefficient: the noise variance over its prior variance. The noise comes last."""
+    scale = np.exp(log_scale)
+    noise, scale[..., -1] = scale[..., -1:].copy(), FIXED_SCALE
+    return (noise / scale[..., term]) ** 2

@@ -1,47 +1,88 @@
 """Fitted Q-functions: on a stage's own patients, and as plain data for new ones."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bdtr.cohort.stages import StageData
+from bdtr.estimators.qfunction.link import Bounds, bounded
 from bdtr.estimators.weights import Excess
 from bdtr.numerics.arms import all_arms, arm_codes, at_arm, linear_gains
-from bdtr.numerics.arrays import Columns, Floats, Indices
+from bdtr.numerics.arrays import Columns, Floats, Indices, row_blocks, spread_rows, take_rows
 from bdtr.numerics.kernels.anova import AnovaBasis
 from bdtr.numerics.kernels.plain import PlainBasis
 from bdtr.numerics.per_draw import Trace
 
 
+def arm_values(main: Floats | float, gains: Floats, bounds: Bounds | None) -> Floats:
+    """(…, arms, patients) Q, from f (…, patients) and the gains, which `bounds` make log-odds."""
+    values = all_arms(gains)
+    values += (main - values.mean(axis=-2))[..., None, :]
+    return values if bounds is None else bounded(values, bounds)
+
+
+def _over_first(values: Floats) -> Floats:
+    return values[..., 1:, :] - values[..., :1, :]
+
+
 @dataclass(frozen=True)
 class QModel:
-    """Q less the banked outcome, in the user's units: f(h) is its mean over the arms."""
+    """Q less the banked outcome, in the user's units: f(h) is its mean over the arms.
+
+    With `bounds` the coefficients are in log-odds. `gains` and `predict` never are.
+    """
 
     main: AnovaBasis | PlainBasis
     effect: AnovaBasis | PlainBasis
     main_coefficients: Floats
     # (draws, arms − 1, width) coefficients of each later arm's gain over arm 0.
     contrast_draws: Floats
+    # For a binary outcome: its values at log-odds of −∞ and +∞, and f's (draws, width) draws.
+    bounds: Bounds | None = None
+    main_draws: Floats | None = None
+    # And its effective number of coefficients.
+    freedom: float | None = None
+
+    def thinned(self, most: int) -> "QModel":
+        """With no more than this many draws."""
+        kept = spread_rows(len(self.contrast_draws), most)
+        main = None if self.main_draws is None else self.main_draws[kept]
+        return replace(self, contrast_draws=self.contrast_draws[kept], main_draws=main)
 
     def gains(self, columns: Columns, rows: int) -> Floats:
         """(draws, arms − 1, rows)."""
-        return linear_gains(self.contrast_draws, self.effect.evaluate(columns, rows))
+        gains = linear_gains(self.contrast_draws, self.effect.evaluate(columns, rows))
+        if self.main_draws is None:
+            return gains
+        main = self.main_draws @ self.main.evaluate(columns, rows).T
+        return _over_first(arm_values(main, gains, self.bounds))
 
     def predict(self, columns: Columns, arm: Indices) -> Floats:
         """Mean over draws."""
-        main = self.main.evaluate(columns, len(arm)) @ self.main_coefficients
-        gains = self.contrast_draws.mean(axis=0) @ self.effect.evaluate(columns, len(arm)).T
-        return main + at_arm(gains, arm) - all_arms(gains).mean(axis=0)
+        mains, contrasts = self.main_draws, self.contrast_draws
+        if mains is None:
+            mains, contrasts = self.main_coefficients[None], contrasts.mean(axis=0, keepdims=True)
+        found = np.empty(len(arm))
+        for block in row_blocks(len(arm), max(mains.shape) * (contrasts.shape[1] + 1)):
+            part, size = take_rows(columns, block), len(arm[block])
+            gains = linear_gains(contrasts, self.effect.evaluate(part, size))
+            values = arm_values(mains @ self.main.evaluate(part, size).T, gains, self.bounds)
+            values = values.mean(axis=0)
+            found[block] = values[0] + at_arm(_over_first(values), arm[block])
+        return found
 
 
 @dataclass(frozen=True)
 class ScalePosterior:
-    """NUTS draws of a GP's log scales, the noise's last, in sds of the stage's outcome."""
+    """NUTS draws of a GP's leading log scales, the noise's last, in sds of the stage's outcome."""
 
     labels: tuple[str, ...]
     trace: Trace
-    # That sd, in the user's units.
+    # That sd, in the user's units; for a binary outcome, in log-odds.
     unit: float
+    # (width,) the arguments of `Collapsed`. None in fits of format 1, which sampled every scale.
+    term: Indices | None = None
+    penalty: Floats | None = None
 
 
 def joint_design(stage: StageData, main: Floats, effect: Floats) -> Floats:
@@ -51,20 +92,24 @@ def joint_design(stage: StageData, main: Floats, effect: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class FittedQ:
-    """A Q-function that is linear in the columns of a `joint_design`."""
+    """A Q-function that is linear in the columns of a `joint_design`, or whose log-odds are."""
 
     stage: StageData
     design: Floats
     # (patients, columns) of c.
     effect_design: Floats
-    # (draws, width), on the inner scale.
+    # (draws, width), on the inner scale; with `bounds`, in log-odds.
     coefficients: Floats
     bases: tuple[AnovaBasis, AnovaBasis] | tuple[PlainBasis, PlainBasis] | None = None
     scales: ScalePosterior | None = None
     # For the scores' control variates.
     missing_excess: Excess | None = None
-    # (width,) ridge penalty at the scales' mode; empty for a Q-function that is no GP.
+    # (width,) ridge penalty at the matched scales; empty for a Q-function that is no GP.
     penalty: Floats = field(default_factory=lambda: np.zeros(0))
+    # On the inner scale, for a logit link.
+    bounds: Bounds | None = None
+    # The effective number of coefficients, where shrinkage makes that less than the width.
+    freedom: float | None = None
 
     @property
     def main_width(self) -> int:
@@ -78,9 +123,15 @@ class FittedQ:
 
     def predict(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Q at the arm received, and the gains over arm 0, for (…, width) coefficients."""
+        gains = linear_gains(self.contrast_coefficients(coefficients), self.effect_design)
+        if self.bounds is not None:
+            main = coefficients[..., : self.main_width] @ self.design[:, : self.main_width].T
+            risks = arm_values(main, gains, self.bounds)
+            gains = _over_first(risks)
+            return risks[..., 0, :] + at_arm(gains, self.stage.arm), gains
         fitted = coefficients @ self.design.T
         fitted += self.stage.banked
-        return fitted, linear_gains(self.contrast_coefficients(coefficients), self.effect_design)
+        return fitted, gains
 
     def at(self, chunk: slice) -> tuple[Floats, Floats]:
         return self.predict(self.coefficients[chunk])
@@ -92,8 +143,13 @@ class FittedQ:
     def model(self) -> QModel | None:
         if self.bases is None:
             return None
-        scale = self.stage.scale
-        main = self.coefficients[:, : self.main_width].mean(axis=0) * scale.unit
+        f, c = self.bases
+        scale, draws = self.stage.scale, self.coefficients[:, : self.main_width]
+        gains = self.contrast_coefficients(self.coefficients)
+        if self.bounds is not None:
+            low, high = scale.user(np.array(self.bounds)).tolist()
+            freedom = self.freedom or float(self.design.shape[1])
+            return QModel(f, c, draws.mean(axis=0), gains, (low, high), draws.copy(), freedom)
+        main = draws.mean(axis=0) * scale.unit
         main[0] += scale.centre - self.stage.banked_centre
-        gains = scale.unit * self.contrast_coefficients(self.coefficients)
-        return QModel(self.bases[0], self.bases[1], main, gains)
+        return QModel(f, c, main, scale.unit * gains)

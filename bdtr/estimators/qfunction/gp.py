@@ -3,16 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.special import logit
 
 from bdtr.estimators.qfunction.augmentation import missing_excess
-from bdtr.estimators.qfunction.evidence import Evidence, ridge_penalty
-from bdtr.estimators.qfunction.fitted import FittedQ, ScalePosterior
-from bdtr.estimators.qfunction.regression import Regression, likelihood_scale, sufficient_totals
+from bdtr.estimators.qfunction.fitted import FittedQ
+from bdtr.estimators.qfunction.link import LogitLink
+from bdtr.estimators.qfunction.regression import Regression, likelihood_scale
+from bdtr.estimators.qfunction.residuals import noise_residuals
+from bdtr.estimators.qfunction.scales import SampledScales
 from bdtr.estimators.weights import Excess, Weights
-from bdtr.numerics.arrays import Floats, GramBatch
-from bdtr.numerics.per_draw import Known, PerDraw, Trace
-from bdtr.sampling import Sampler, Target
+from bdtr.numerics.arms import arm_codes
+from bdtr.numerics.arrays import Floats
+from bdtr.numerics.per_draw import PerDraw
+from bdtr.sampling import Sampler
+
+_LEVELLING_STEPS = 4
 
 
 def point_q(regression: Regression, weights: Weights) -> FittedQ:
@@ -20,29 +25,16 @@ def point_q(regression: Regression, weights: Weights) -> FittedQ:
     control = weights.control(weights.inverse.centre, excess) * weights.in_regression
     control *= likelihood_scale(weights.regression())
     coefficients = regression.coefficients - regression.inverse @ (control @ regression.design)
-    return _fitted(regression, weights, coefficients[None, :], excess)
+    return _fitted(regression, weights, _levelled(regression, coefficients[None, :]), excess)
 
 
 def posterior_q(
     regression: Regression, outcome: PerDraw, weights: Weights, sampler: Sampler
 ) -> FittedQ:
     """NUTS on the scales at the mean inputs; then each draw is refitted to its own inputs."""
-    stage, excess = regression.stage, missing_excess(regression, weights)
-    trace = sample_scales(regression, sampler)
-    coefficients = draw_coefficients(regression, trace.values, outcome, weights, excess)
-    unit = regression.unit * abs(stage.scale.unit)
-    scales = ScalePosterior(tuple(regression.basis.scale_labels), trace, unit)
-    return replace(_fitted(regression, weights, coefficients, excess), scales=scales)
-
-
-def sample_scales(regression: Regression, sampler: Sampler) -> Trace:
-    from bdtr.estimators.qfunction.model import q_model
-
-    evidence, mode = regression.evidence, regression.log_scale
-    target = Target(
-        "q", "Q-function", q_model, vars(evidence), [len(mode)], mode, evidence.covariance(mode)
-    )
-    return sampler.sample(target, regression.stage.number)
+    excess, scales = missing_excess(regression, weights), SampledScales(regression, sampler)
+    coefficients = draw_coefficients(regression, scales, outcome, weights, excess)
+    return replace(_fitted(regression, weights, coefficients, excess), scales=scales.posterior)
 
 
 def _fitted(
@@ -57,70 +49,92 @@ def _fitted(
         bases=(basis.main, basis.effect),
         missing_excess=excess * regression.unit if weights.anyone_missing else None,
         penalty=regression.penalty,
+        bounds=regression.link.bounds,
+        freedom=regression.beliefs.cavities.freedom,
     )
-
-
-class _ScaleShift:
-    """One Newton step that moves the scales' posterior from the mean inputs to a draw's own."""
-
-    def __init__(self, evidence: Evidence, log_scales: Floats) -> None:
-        self._covariance = np.atleast_2d(np.cov(log_scales.T))
-        # The gradient grows without bound where a term is suddenly needed.
-        self._reach = 2 * np.sqrt(np.diag(self._covariance))
-        self._anchor = log_scales.mean(axis=0)
-        self._gradient = evidence.log_posterior(self._anchor)[1]
-
-    def __call__(self, own: Evidence) -> Floats:
-        step = self._covariance @ (own.log_posterior(self._anchor)[1] - self._gradient)
-        return np.minimum(np.maximum(step, -self._reach), self._reach)
 
 
 def draw_coefficients(
     regression: Regression,
-    log_scales: Floats,
+    scales: SampledScales,
     outcome: PerDraw,
     weights: Weights,
     excess: Excess,
 ) -> Floats:
-    """(draws, width) coefficients of the standardised target.
+    """(draws, width) standardised coefficients, each one Newton step from the fit at the mean.
 
     A Gaussian posterior draw is the ridge fit to a perturbed prior mean and perturbed data. Here
-    the data are perturbed by the draw's bootstrap weights times the HC2 residuals. With
+    the data are perturbed by the draw's bootstrap weights times the corrected residuals. With
     equal weights and variances that has the Gaussian posterior's mean and covariance; otherwise
     it has the sandwich covariance, which the weighted Gaussian likelihood understates.
     """
-    stage, evidence, seen = regression.stage, regression.evidence, regression.seen
-    draws = weights.draws
-    grams = GramBatch(seen) if weights.anyone_missing else None
-    shift = _ScaleShift(evidence, log_scales) if grams or not isinstance(outcome, Known) else None
-    residual = regression.residual / np.sqrt(regression.unexplained)
+    stage, draws, collapsed = regression.stage, weights.draws, scales.collapsed
+    residual, fitted = noise_residuals(regression), regression.target - regression.residual
     generator = draws.generator("coefficients", stage.number)
-    coefficients = np.empty((draws.count, seen.shape[1]))
+    coefficients = np.empty((draws.count, regression.design.shape[1]))
     label = f"Stage {stage.number}: drawing Q-functions"
-    for chunk in draws.chunks(max(stage.size, seen.shape[1] ** 2), label):
-        targets, inverse = regression.standardise(outcome.at(chunk)), weights.inverse.at(chunk)
+    for chunk in draws.chunks(max(stage.size, len(collapsed.free) ** 2), label):
+        inverse, bootstrap = weights.inverse.at(chunk), weights.bootstrap(chunk)
         weight = weights.regression(inverse)
         rescale = likelihood_scale(weight)[:, None]
         weight *= rescale
-        bootstrap = weights.bootstrap(chunk)
         noise = stage.padded(weight * residual) * (bootstrap - 1)
         if weights.anyone_missing:
-            noise -= (
-                weights.control(inverse, excess, chunk)
-                * weights.in_regression
-                * rescale
-                * bootstrap
-            )
-        crosses, jitters = (weight * targets) @ seen, noise @ regression.design
-        matrices = grams(weight) if grams else [evidence.gram] * len(weight)
-        for index, draw in enumerate(range(chunk.start, chunk.stop)):
-            log_scale, matrix, cross = log_scales[draw], matrices[index], crosses[index]
-            if shift:
-                totals = sufficient_totals(targets[index], weight[index])
-                log_scale = log_scale + shift(
-                    replace(evidence, gram=matrix, cross=cross, totals=totals)
-                )
-            penalty = ridge_penalty(log_scale, evidence.term)
-            prior = np.exp(log_scale[-1]) * np.sqrt(penalty) * generator.normal(size=len(penalty))
-            coefficients[draw] = dposv(matrix + np.diag(penalty), cross + jitters[index] + prior)[1]
+            control = weights.control(inverse, excess, chunk)
+            noise -= control * weights.in_regression * rescale * bootstrap
+        own = weight * (regression.link.target(outcome.at(chunk)) - fitted)
+        crosses = (
+            regression.cross + (own - regression.weight * regression.residual) @ regression.seen
+        )
+        log_scales = scales.at(chunk, crosses @ regression.inverse)
+        penalty = collapsed.penalty(log_scales)
+        means = _prior_means(regression, scales, log_scales, penalty, generator)
+        crosses += noise @ regression.design + penalty * means
+        coefficients[chunk] = _levelled(regression, collapsed.solve(crosses, penalty))
+    return coefficients
+
+
+def _prior_means(
+    regression: Regression,
+    scales: SampledScales,
+    log_scales: Floats,
+    penalty: Floats,
+    generator: np.random.Generator,
+) -> Floats:
+    """(draws, width) draws from the prior, widened for what shrinkage hides."""
+    # A held scale is not known either.
+    doubt = np.append(regression.beliefs.mean_variance, 0)[regression.term]
+    doubt[scales.collapsed.free] = 0
+    normal = generator.normal(size=(len(penalty), penalty.shape[1] + 1))
+    means = np.sqrt(np.exp(2 * log_scales[:, -1:]) / penalty + doubt) * normal[:, :-1]
+    # Shrinkage understates the largest effects most. A random multiple of the fit, as the prior's
+    # mean, adds a variance as large as that bias is estimated to be.
+    return means + normal[:, -1:] * regression.coefficients
+
+
+def _levelled(regression: Regression, coefficients: Floats) -> Floats:
+    """Move the intercepts until each arm's mean risk is the one that the linear step meant.
+
+    A step is linear in the risks but is taken in log-odds, where it would multiply rare events.
+    """
+    link, stage = regression.link, regression.stage
+    if not isinstance(link, LogitLink):
+        return coefficients
+    share = (stage.arm[stage.seen, None] == np.arange(stage.arm_count)) * regression.weight[:, None]
+    share /= np.maximum(share.sum(axis=0), 1e-300)
+    predictor, risk = coefficients @ regression.seen.T, link.risk(regression.predictor)
+    level = np.clip(risk @ share, 1e-12, 1 - 1e-12)
+    step = link.unit * (predictor - regression.predictor) @ (share * (risk * (1 - risk))[:, None])
+    wanted = logit(np.clip(level + step, level / 20, 1 - (1 - level) / 20))
+    shift = np.zeros(wanted.shape)
+    for _ in range(_LEVELLING_STEPS):
+        risks = link.risk(predictor + shift[:, stage.arm[stage.seen]])
+        mean = np.clip(risks @ share, 1e-12, 1 - 1e-12)
+        # Newton's step for the log-odds of the mean, which is nearly linear in the shift.
+        slope = np.maximum((risks * (1 - risks)) @ share / (mean * (1 - mean)), 0.2)
+        shift += (wanted - logit(mean)) / (slope * link.unit)
+    levels = np.column_stack([np.ones(stage.arm_count), arm_codes(stage.arm_count)])
+    coefficients[:, regression.term == len(regression.log_scale)] += np.linalg.solve(
+        levels, shift.T
+    ).T
     return coefficients

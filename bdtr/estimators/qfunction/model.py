@@ -2,22 +2,39 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from bdtr.estimators.qfunction.evidence_op import LogEvidence
+from bdtr.estimators.qfunction.sparsity import KNOTS
 from bdtr.sampling.nuts import placeholder
+
+# Of the noise, in sds of the outcome: its prior median, and the sd of its logarithm.
+_NOISE_MEDIAN, _NOISE_SPREAD = 0.5, 1.5
 
 
 def q_model() -> pm.Model:
-    """The log scales of a GP whose coefficients are integrated out. Data: `Evidence`."""
+    """The log scales of a GP whose coefficients are integrated out.
+
+    A term that may or may not matter has a scale with two modes, between which NUTS would seldom
+    move. So each is sampled as the normal score of its approximate posterior: its learned prior
+    times its likelihood alone. Dividing by that likelihood leaves the prior, and the GP's exact
+    marginal likelihood takes its place.
+    """
     with pm.Model(check_bounds=False) as model:
-        # A multivariate normal prior, written out so that no step has to factorise it.
-        prior_mean = placeholder("prior_mean", 1)
-        log_scale = pm.Flat("log_scale", shape=(prior_mean.shape[0],))
-        pm.Potential(
-            "prior", -((placeholder("prior_root", 2) @ (log_scale - prior_mean)) ** 2).sum() / 2
-        )
+        lowest, term = placeholder("lowest", 1), placeholder("term", 1, "int32")
+        score = pm.Normal("score", shape=(lowest.shape[0],))
+        log_noise = pm.Normal("log_noise", np.log(_NOISE_MEDIAN), _NOISE_SPREAD, shape=(1,))
+        passed = pt.clip((score[:, None] - KNOTS[:-1]) / np.diff(KNOTS), 0, 1)
+        terms = lowest + (placeholder("rises", 2) * passed).sum(axis=1)
+        log_scale = pt.concatenate([terms, log_noise])
+
+        # The intercepts' columns have no precision and no pull, so they add nothing.
+        variance = pt.exp(2 * log_scale)[term]
+        ratio = 1 + variance * placeholder("precision", 1)
+        alone = (placeholder("pull", 1) ** 2 * variance / ratio - pt.log(ratio)).sum() / 2
         statistics = placeholder("gram", 2), placeholder("cross", 1), placeholder("totals", 1)
-        evidence: Any = LogEvidence()(log_scale, *statistics, placeholder("term", 1, "int32"))
-        pm.Potential("evidence", evidence[0])
+        evidence: Any = LogEvidence()(log_scale, *statistics, term)
+        pm.Potential("evidence", evidence[0] - alone)
     return model

@@ -1,25 +1,46 @@
-"""Q-functions by weighted least squares on the study's formulas."""
+"""Q-functions on the study's formulas: weighted least squares, or a logistic fit of a risk."""
 
+import numpy as np
 from scipy.linalg import block_diag
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.formulas import formula_design
 from bdtr.estimators.qfunction.fitted import FittedQ, joint_design
-from bdtr.numerics.arrays import Floats, ridge_coefficients, standardised
+from bdtr.estimators.qfunction.link import LogitLink, make_link
+from bdtr.numerics.arrays import Floats, gram, standardised
+
+# Prior sd of a slope, in log-odds for one sd of its column. It matters only under separation.
+_LOG_ODDS_SCALE = 2.5
+_MAX_STEPS = 50
 
 
 def parametric_q(stage: StageData, outcome: Floats, weight: Floats) -> FittedQ:
     main_basis, main = formula_design(stage, "q_main", stage.varying())
     effect_basis, effect = formula_design(stage, "q_contrast", stage.rule_features)
     (main_unit, main_back), (effect_unit, effect_back) = standardised(main), standardised(effect)
-    design, target = joint_design(stage, main_unit, effect_unit), outcome - stage.banked[stage.seen]
-    # The ridge only shares a coefficient among collinear columns.
-    fitted = ridge_coefficients(design[stage.seen], target, weight, 1e-9 * weight.sum())
-    coefficients = fitted @ block_diag(main_back, *[effect_back] * (stage.arm_count - 1))
+    design, weight = joint_design(stage, main_unit, effect_unit)[stage.seen], weight / weight.mean()
+    link = make_link(stage, outcome, weight, stage.bounds)
+    # For least squares the ridge only shares a coefficient among collinear columns.
+    ridge = 1e-9 * len(weight)
+    if isinstance(link, LogitLink):
+        ridge += 1 / (link.variance * _LOG_ODDS_SCALE**2)
+    target, predictor = link.target(outcome), np.zeros(len(weight))
+    for _ in range(_MAX_STEPS):
+        working = weight * link.slope(predictor)
+        cross = (weight * (target - link.mean(predictor)) + working * predictor) @ design
+        fitted = np.linalg.solve(gram(design, working) + ridge * np.eye(len(cross)), cross)
+        predictor, is_settled = link.advance(predictor, design @ fitted)
+        if is_settled:
+            break
+    coefficients = (
+        link.unit * fitted @ block_diag(main_back, *[effect_back] * (stage.arm_count - 1))
+    )
+    coefficients[0] += link.centre
     return FittedQ(
         stage,
         joint_design(stage, main, effect),
         effect,
         coefficients[None],
         (main_basis, effect_basis),
+        bounds=link.bounds,
     )

@@ -1,71 +1,30 @@
-"""A weighted GP regression on a stage's respondents, with scales by marginal likelihood."""
+"""A weighted GP regression on a stage's respondents, with each term's scale learned."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bdtr.cohort.stages import StageData
-from bdtr.estimators.qfunction.evidence import Evidence, ridge_penalty
-from bdtr.estimators.qfunction.fitted import joint_design
+from bdtr.estimators.qfunction.basis import QBasis
+from bdtr.estimators.qfunction.evidence import inverse_cholesky, ridge_penalty
+from bdtr.estimators.qfunction.link import Bounds, make_link
+from bdtr.estimators.qfunction.sparsity import Cavities, ScaleBeliefs
 from bdtr.numerics.arrays import Floats, gram, row_blocks
-from bdtr.numerics.kernels.anova import AnovaBasis
 from bdtr.study.settings import Priors
 
 # A pseudo-outcome can be an exact function of the history; this keeps the noise away from zero.
 _NUGGET = 1e-4
-_NOISE_MEDIAN, _NOISE_SPREAD = 0.5, 1.5
-
-
-@dataclass(frozen=True)
-class QBasis:
-    """The terms of f and of c. Each starts with its intercept."""
-
-    main: AnovaBasis
-    effect: AnovaBasis
-
-    def design(self, stage: StageData) -> Floats:
-        """The `joint_design` of a stage's patients."""
-        parts = (basis.evaluate(stage.columns, stage.size) for basis in (self.main, self.effect))
-        return joint_design(stage, *parts)
-
-    @property
-    def scale_labels(self) -> list[str]:
-        parts = (("main", self.main), ("effect", self.effect))
-        return [f"{part}: {term.label}" for part, basis in parts for term in basis.terms[1:]]
-
-    def per_column(self, main: Sequence[object], effect: Sequence[object], arms: int) -> Floats:
-        """One value for each term of f and of c, repeated for each of its columns in the design."""
-        return np.concatenate(
-            [self.main.per_column(main), *[self.effect.per_column(effect)] * (arms - 1)]
-        )
-
-    def term_index(self, arms: int) -> Floats:
-        main, fixed = len(self.main.terms) - 1, len(self.scale_labels)
-        return self.per_column([fixed, *range(main)], [fixed, *range(main, fixed)], arms)
-
-    def scale_prior(self, priors: Priors, treatments: frozenset[str]) -> tuple[Floats, Floats]:
-        """Mean and covariance of the log scales, the noise's last.
-
-        Terms of a kind share a level, so that the data can say of all the effect's curves at
-        once that they are slight, or that they are not.
-        """
-        medians, kinds = [], []
-        for in_effect, basis in ((False, self.main), (True, self.effect)):
-            for term in basis.terms[1:]:
-                # An earlier treatment's effect modifiers get the prior they have at that stage.
-                is_carried = len(term.factors) > 1 and bool(term.variables & treatments)
-                bends = term.is_smooth or len(term.factors) - (is_carried and not in_effect) > 1
-                linear = priors.effect_scale if in_effect or is_carried else priors.main_scale
-                medians.append(linear * (priors.curvature if bends else 1))
-                kinds.append(4 * in_effect + 2 * (is_carried and not in_effect) + bends)
-        shared = np.equal.outer(kinds, kinds) * priors.shared_spread**2
-        covariance = block_diag(
-            shared + priors.spread**2 * np.eye(len(kinds)), [[_NOISE_SPREAD**2]]
-        )
-        return np.log([*medians, _NOISE_MEDIAN]), covariance
+# Above this, a residual says too little of the noise to be scaled up to it.
+MAX_LEVERAGE = 0.9
+_FIRST_LOG_SCALE, _FIRST_NOISE = -3.0, 0.7
+_MAX_SWEEPS, _MAX_LINEARISATIONS = 30, 20
+# Sweeps between the steps of a logistic fit, which would be wasted on an unsettled one.
+_SWEEPS_A_STEP = 3
+# All scales move at once, so two terms that stand in for each other would swing without this.
+_DAMPING = 0.7
+# A log scale that moves by less than this changes no coefficient by a twentieth of its error.
+_SETTLED = 0.03
 
 
 def likelihood_scale(weight: Floats) -> Floats:
@@ -77,46 +36,103 @@ def likelihood_weights(weight: Floats) -> Floats:
     return weight * likelihood_scale(weight)
 
 
-def sufficient_totals(target: Floats, weight: Floats) -> Floats:
-    return np.array([weight @ (target**2 + _NUGGET), weight.sum()])
+@dataclass(frozen=True)
+class Start:
+    """A fit with other terms, to begin from."""
+
+    log_scales: dict[str, float]
+    noise: float
+    predictor: Floats
 
 
 class Regression:
-    """The fit of `outcome` (respondents,) less the banked outcome, standardised as `target`."""
+    """The fit of `outcome` (respondents,), standardised by `link` as `target`.
+
+    With `bounds` the link is a logit. `gram`, `cross` and `totals` are then those of the working
+    response at the mode, so that all that follows can treat the fit as Gaussian.
+    """
 
     def __init__(
-        self, stage: StageData, basis: QBasis, outcome: Floats, weight: Floats, priors: Priors
+        self,
+        stage: StageData,
+        basis: QBasis,
+        outcome: Floats,
+        weight: Floats,
+        priors: Priors,
+        bounds: Bounds | None = None,
+        start: Start | None = None,
     ) -> None:
         self.stage, self.basis = stage, basis
         self.design = basis.design(stage)
         self.seen = self.design[stage.seen]
         self.weight = likelihood_weights(weight)
-        remainder = outcome - stage.banked[stage.seen]
-        self.centre, self.unit = float(remainder.mean()), max(float(remainder.std()), 1e-6)
-        self.target = self.standardise(outcome)
-        treatments = frozenset(spec.treatment for spec in stage.study.stages)
-        prior_mean, prior_covariance = basis.scale_prior(priors, treatments)
-        self.evidence = Evidence(
-            gram=gram(self.seen, self.weight),
-            cross=(self.weight * self.target) @ self.seen,
-            totals=sufficient_totals(self.target, self.weight),
-            term=basis.term_index(stage.arm_count),
-            prior_mean=prior_mean,
-            prior_root=np.linalg.cholesky(np.linalg.inv(prior_covariance)).T,
+        self.link = link = make_link(stage, outcome, weight, bounds)
+        self.target, self.term = link.target(outcome), basis.term_index(stage.arm_count)
+        self._kinds = basis.kinds(priors, frozenset(spec.treatment for spec in stage.study.stages))
+        start = start or Start({}, _FIRST_NOISE, np.zeros(len(outcome)))
+        self.log_scale = np.array(
+            [start.log_scales.get(label, _FIRST_LOG_SCALE) for label in basis.scale_labels]
         )
-        self.log_scale = self.evidence.mode()
-        self.penalty = ridge_penalty(self.log_scale, self.evidence.term)
-        self.inverse = np.linalg.inv(self.evidence.gram + np.diag(self.penalty))
-        self.coefficients = self.inverse @ self.evidence.cross
-        self.residual = self.target - self.seen @ self.coefficients
+        self.noise, predictor = link.known_noise or start.noise, start.predictor
+        for _ in range(_MAX_LINEARISATIONS):
+            self._linearise(predictor)
+            are_settled = self._learn_scales(_SWEEPS_A_STEP if bounds else _MAX_SWEEPS)
+            self.coefficients = self.beliefs.cavities.coefficients
+            predictor, is_settled = link.advance(predictor, self.seen @ self.coefficients)
+            if is_settled and (are_settled or not bounds):
+                break
+        self.predictor = self.seen @ self.coefficients
+        self.residual = self.target - link.mean(self.predictor)
+        self.penalty = ridge_penalty(np.append(self.log_scale, np.log(self.noise)), self.term)
 
-    def standardise(self, outcome: Floats) -> Floats:
-        return (outcome - self.stage.banked[self.stage.seen] - self.centre) / self.unit
+    def _linearise(self, predictor: Floats) -> None:
+        self.slope, residual = self.link.slope(predictor), self.target - self.link.mean(predictor)
+        working = self.weight * self.slope
+        self.gram = gram(self.seen, working)
+        self.cross = (self.weight * residual + working * predictor) @ self.seen
+        count, known = self.weight.sum(), self.link.known_noise
+        # Pearson's sum would be ruled by one surprising event; this ratio of sums is not.
+        misfit = count * (known**2 if known else self.weight @ residual**2 / working.sum())
+        squares = misfit + (2 * self.weight * residual + working * predictor) @ predictor
+        self.totals = np.array([squares + count * _NUGGET, count])
+
+    def _learn_scales(self, sweeps: int) -> bool:
+        """Match the scales to their posterior in turn; True if that settled."""
+        count = self.totals[1]
+        for sweep in range(sweeps + 1):
+            cavities = Cavities(self.gram, self.cross, self.term, self.log_scale, self.noise)
+            self.beliefs = beliefs = ScaleBeliefs(cavities, self._kinds)
+            fit = cavities.coefficients
+            misfit = max(self.totals[0] - fit @ (2 * self.cross - self.gram @ fit), count * _NUGGET)
+            left = max(count - cavities.freedom - beliefs.doubt.sum(), count / 10)
+            noise = self.link.known_noise or float(np.sqrt(misfit / left))
+            step = beliefs.matched_scales() - self.log_scale
+            moved = np.abs(step) * np.minimum(np.sqrt(beliefs.freedom), 1)
+            if max(moved.max(initial=0), abs(np.log(noise / self.noise))) < _SETTLED:
+                return True
+            if sweep < sweeps:
+                self.log_scale, self.noise = self.log_scale + _DAMPING * step, noise
+        return False
+
+    @property
+    def start(self) -> Start:
+        scales = dict(zip(self.basis.scale_labels, self.log_scale, strict=True))
+        return Start(scales, self.noise, self.predictor)
+
+    @property
+    def unit(self) -> float:
+        """Of `target`, on the inner scale."""
+        return self.link.target_unit
+
+    @cached_property
+    def inverse(self) -> Floats:
+        root = inverse_cholesky(self.gram + np.diag(self.penalty))
+        return root.T @ root
 
     def inner_coefficients(self, coefficients: Floats) -> Floats:
-        """Coefficients (…, width) of the standardised target, on the outcome's inner scale."""
-        scaled = coefficients * self.unit
-        scaled[..., 0] += self.centre
+        """Standardised (…, width) coefficients, on the outcome's inner scale or in log-odds."""
+        scaled = coefficients * self.link.unit
+        scaled[..., 0] += self.link.centre
         return scaled
 
     def own_influence(self, columns: Floats | slice = slice(None)) -> Floats:
@@ -127,9 +143,9 @@ class Regression:
             influence[block] = np.einsum(
                 "ij,ij->i", rows @ self.inverse[:, columns], rows[:, columns]
             )
-        return influence * self.weight
+        return influence * self.weight * self.slope
 
     @cached_property
     def unexplained(self) -> Floats:
         """1 − leverage. A residual over this is leave-one-out, and over its root is HC2."""
-        return 1 - np.minimum(self.own_influence(), 0.9)
+        return 1 - np.minimum(self.own_influence(), MAX_LEVERAGE)

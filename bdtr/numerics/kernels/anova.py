@@ -23,33 +23,44 @@ class Factor:
     rank: int
     centre: tuple[float, ...]
     scale: tuple[float, ...]
+    # Of each smooth column on the variable's linear one. Where given, that trend is taken out.
+    trend: tuple[float, ...] = ()
 
     @property
     def label(self) -> str:
         return f"s({self.feature.name})" if self.rank else self.feature.name
 
     def evaluate(self, columns: Columns) -> Floats:
-        parts = _raw_parts(self.feature, columns[self.feature.name], self.linear, self.rank)
+        values = columns[self.feature.name]
+        parts = _raw_parts(self.feature, values, self.linear, self.rank, self.trend)
         return (np.hstack(parts) - self.centre) / self.scale
 
 
-def _raw_parts(feature: Feature, values: Floats, linear: bool, rank: int) -> list[Floats]:
+def _raw_parts(
+    feature: Feature, values: Floats, linear: bool, rank: int, trend: tuple[float, ...]
+) -> list[Floats]:
     parts = [feature.linear(values)] if linear else []
     if rank and isinstance(feature, Numeric):
-        parts.append(feature.smooth(values, rank))
+        curves = feature.smooth(values, rank)
+        parts.append(curves - feature.linear(values) * trend if trend else curves)
     return parts
 
 
 def make_factor(
-    feature: Feature, columns: Columns, *, linear: bool = True, rank: int = 0
+    feature: Feature, columns: Columns, *, linear: bool = True, rank: int = 0, detrend: bool = False
 ) -> Factor:
-    rank = min(rank, feature.max_rank)
-    parts = _raw_parts(feature, columns[feature.name], linear, rank)
+    """With `detrend` the smooth columns cannot stand in for the linear one."""
+    rank, values, trend = min(rank, feature.max_rank), columns[feature.name], ()
+    if detrend and rank:
+        line, curves = _raw_parts(feature, values, True, rank, ())
+        line = line[:, 0] - line.mean()
+        trend = tuple((line @ curves / (line @ line)).tolist())
+    parts = _raw_parts(feature, values, linear, rank, trend)
     centre = np.concatenate([part.mean(axis=0) for part in parts])
     scale = np.concatenate(
         [np.full(part.shape[1], np.sqrt(len(parts) * part.var(axis=0).sum())) for part in parts]
     )
-    return Factor(feature, linear, rank, tuple(centre.tolist()), tuple(scale.tolist()))
+    return Factor(feature, linear, rank, tuple(centre.tolist()), tuple(scale.tolist()), trend)
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,11 @@ class Term:
     @property
     def is_smooth(self) -> bool:
         return any(factor.rank for factor in self.factors)
+
+    @property
+    def form(self) -> tuple[frozenset[str], bool]:
+        """Equal for terms that differ at most in detail."""
+        return self.variables, self.is_smooth
 
 
 def _row_products(left: Floats, right: Floats) -> Floats:
@@ -103,13 +119,17 @@ class AnovaBasis:
         return design
 
 
-def additive_terms(features: Sequence[Feature], columns: Columns, rank: int) -> list[Term]:
+def additive_terms(
+    features: Sequence[Feature], columns: Columns, rank: int, *, detrend: bool = False
+) -> list[Term]:
     """A linear or categorical term for each variable, and a smooth one where it can bend."""
     terms = []
     for feature in features:
         terms.append(Term((make_factor(feature, columns),)))
         if rank and feature.max_rank:
-            terms.append(Term((make_factor(feature, columns, linear=False, rank=rank),)))
+            terms.append(
+                Term((make_factor(feature, columns, linear=False, rank=rank, detrend=detrend),))
+            )
     return terms
 
 

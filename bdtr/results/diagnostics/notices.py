@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from bdtr.cohort import Variable
 from bdtr.results.diagnostics.convergence import fallback_notices
+from bdtr.results.diagnostics.events import event_notices
 from bdtr.results.state import Convergence, StageResult, State
 from bdtr.runtime.errors import Notice
 
@@ -27,6 +28,7 @@ def fit_notices(state: State) -> Iterator[Notice]:
         yield from fallback_notices(state)
     for stage in state.stages:
         yield from stage_notices(stage, state.treatment(stage.number))
+        yield from event_notices(state, stage.number)
 
 
 def stage_notices(stage: StageResult, treatment: Variable) -> Iterator[Notice]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from bdtr.cohort import StageFlow
 from bdtr.estimators.balancing.propensity import lopsided_share
+from bdtr.estimators.qfunction.modifiers import find_modifiers
 from bdtr.estimators.rules.rule import agreement
 from bdtr.estimators.support import learn_support
 from bdtr.induction.loop import Step
@@ -37,6 +38,7 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
     received = True if stage.allowed is None else stage.allowed[stage.arm, np.arange(stage.size)]
     support = learn_support(stage)
     lacking = support.lacking(stage.columns, chosen)
+    model, history = step.q.model(), stage.study.history(stage.number)
     return StageResult(
         number=stage.number,
         flow=flow,
@@ -45,9 +47,10 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
         rule=rule,
         arm_shares=tuple(float(np.average(chosen == arm, weights=stage.sampling)) for arm in arms),
         confident_share=_confident_share(step) if rule.count > 1 else None,
-        q=step.q.model(),
         values=stage.scale.user(step.valuation.values),
         tailoring=step.valuation.tailoring,
+        q=model,
+        modifiers=find_modifiers(model, history, stage.columns, stage.sampling) if model else None,
         gamma=gamma,
         gamma_ee=gamma_ee,
         gamma_narrowing=narrowing,

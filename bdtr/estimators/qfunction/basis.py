@@ -1,0 +1,79 @@
+"""The terms of a Gaussian-process Q-function, and the prior of their scales."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdtr.cohort.stages import StageData
+from bdtr.estimators.qfunction.fitted import joint_design
+from bdtr.estimators.qfunction.sparsity import Kind
+from bdtr.numerics.arrays import Floats, Indices
+from bdtr.numerics.kernels.anova import AnovaBasis, Term
+from bdtr.study.settings import Priors
+
+# A curve with more functions than this is detailed: among many variables, only leading ones are.
+PLAIN_RANK = 4
+
+
+@dataclass(frozen=True)
+class QBasis:
+    """The terms of f and of c. Each starts with its intercept."""
+
+    main: AnovaBasis
+    effect: AnovaBasis
+
+    def width(self, arms: int) -> int:
+        return self.main.width + (arms - 1) * self.effect.width
+
+    def design(self, stage: StageData) -> Floats:
+        """The `joint_design` of a stage's patients."""
+        parts = (basis.evaluate(stage.columns, stage.size) for basis in (self.main, self.effect))
+        return joint_design(stage, *parts)
+
+    @property
+    def scaled_terms(self) -> list[tuple[bool, Term]]:
+        """Each term that has a scale to learn, after whether it belongs to c."""
+        parts = ((False, self.main), (True, self.effect))
+        return [(in_effect, term) for in_effect, basis in parts for term in basis.terms[1:]]
+
+    @property
+    def scale_labels(self) -> list[str]:
+        return [f"{'effect' if e else 'main'}: {term.label}" for e, term in self.scaled_terms]
+
+    def per_column(self, main: Sequence[object], effect: Sequence[object], arms: int) -> Floats:
+        """One value for each term of f and of c, repeated for each of its columns in the design."""
+        return np.concatenate(
+            [self.main.per_column(main), *[self.effect.per_column(effect)] * (arms - 1)]
+        )
+
+    def term_index(self, arms: int) -> Indices:
+        """Each column's place in `scaled_terms`; one past the last for the intercepts."""
+        main, fixed = len(self.main.terms) - 1, len(self.scaled_terms)
+        return self.per_column([fixed, *range(main)], [fixed, *range(main, fixed)], arms)
+
+    def kinds(self, priors: Priors, treatments: frozenset[str]) -> list[Kind]:
+        """Terms of a kind learn their prior together.
+
+        The data can then say of all the effect's curves at once that they are slight, or of its
+        slopes that few are not.
+        """
+        members: dict[tuple[bool, bool, bool, bool, bool], list[int]] = {}
+        for index, (in_effect, term) in enumerate(self.scaled_terms):
+            # An earlier treatment's effect modifiers get the prior they have at that stage.
+            is_carried = (
+                not in_effect and len(term.factors) > 1 and bool(term.variables & treatments)
+            )
+            is_product = len(term.factors) - is_carried > 1
+            is_detailed = any(factor.rank > PLAIN_RANK for factor in term.factors)
+            key = in_effect, is_carried, is_product, term.is_smooth and not is_product, is_detailed
+            members.setdefault(key, []).append(index)
+        return [
+            Kind.of(
+                np.array(terms),
+                (priors.effect_scale if in_effect or is_carried else priors.main_scale)
+                * (priors.curvature if is_product or is_curve else 1),
+                priors,
+            )
+            for (in_effect, is_carried, is_product, is_curve, _), terms in members.items()
+        ]

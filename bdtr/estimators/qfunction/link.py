@@ -1,0 +1,116 @@
+"""How a Q-function's linear predictor becomes an outcome, on the scale that its priors are for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from bdtr.cohort.stages import StageData
+from bdtr.numerics.arrays import Floats
+
+Bounds = tuple[float, float]
+
+# Log-odds that stand for one sd of the outcome: near the logistic distribution's own 1.8.
+_LOGIT_UNIT = 2.0
+# The log-odds curve is far from its tangent beyond this, so no patient's step is longer.
+_LONGEST_STEP = 1.0
+_LEAST_SLOPE = 1e-9
+
+
+def bounded(log_odds: Floats, bounds: Bounds) -> Floats:
+    values = expit(log_odds)
+    values *= bounds[1] - bounds[0]
+    values += bounds[0]
+    return values
+
+
+@dataclass(frozen=True)
+class IdentityLink:
+    """A standardised `target` whose mean is the predictor itself."""
+
+    stage: StageData
+    # The predictor on the inner scale is centre + unit · the standardised one.
+    centre: float
+    unit: float
+    bounds = None
+    known_noise = None
+
+    @property
+    def target_unit(self) -> float:
+        return self.unit
+
+    def target(self, outcome: Floats) -> Floats:
+        return (outcome - self.stage.banked[self.stage.seen] - self.centre) / self.unit
+
+    def mean(self, predictor: Floats) -> Floats:
+        return predictor
+
+    def slope(self, predictor: Floats) -> Floats:
+        return np.ones(len(predictor))
+
+    def advance(self, predictor: Floats, proposed: Floats) -> tuple[Floats, bool]:
+        """Where to linearise next, and whether the fit has settled."""
+        return proposed, True
+
+
+@dataclass(frozen=True)
+class LogitLink:
+    """A risk, as a `target` whose mean has a slope of one in the predictor at the average risk."""
+
+    bounds: Bounds
+    # The log-odds are centre + unit · the standardised predictor.
+    centre: float
+    # (respondents,) how far each response is moved towards a half.
+    softening: Floats
+    # Whether every response is an event or none. Pseudo-outcomes lie between, and vary less.
+    is_bernoulli: bool
+    unit = _LOGIT_UNIT
+
+    @property
+    def variance(self) -> float:
+        """Of an event at the average risk."""
+        return float(expit(self.centre) * expit(-self.centre))
+
+    @property
+    def known_noise(self) -> float | None:
+        return 1 / (self.unit * np.sqrt(self.variance)) if self.is_bernoulli else None
+
+    @property
+    def target_unit(self) -> float:
+        return (self.bounds[1] - self.bounds[0]) * self.unit * self.variance
+
+    def target(self, outcome: Floats) -> Floats:
+        risk = (outcome - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
+        return (risk + self.softening * (0.5 - risk)) / (self.unit * self.variance)
+
+    def risk(self, predictor: Floats) -> Floats:
+        return expit(self.centre + self.unit * predictor)
+
+    def mean(self, predictor: Floats) -> Floats:
+        return self.risk(predictor) / (self.unit * self.variance)
+
+    def slope(self, predictor: Floats) -> Floats:
+        risk = self.risk(predictor)
+        return np.maximum(risk * (1 - risk) / self.variance, _LEAST_SLOPE)
+
+    def advance(self, predictor: Floats, proposed: Floats) -> tuple[Floats, bool]:
+        moved = predictor + np.clip(proposed - predictor, -_LONGEST_STEP, _LONGEST_STEP)
+        # Only the risks need settle: the log-odds of a nearly certain outcome may lag behind.
+        error = self.mean(proposed) - self.mean(predictor)
+        return moved, bool(np.mean(error**2) < 1e-5 and np.abs(error).max() < 0.05)
+
+
+Link = IdentityLink | LogitLink
+
+
+def make_link(stage: StageData, outcome: Floats, weight: Floats, bounds: Bounds | None) -> Link:
+    """The link for the respondents' `outcome`: a logit if it has `bounds`."""
+    if bounds is None:
+        remainder = outcome - stage.banked[stage.seen]
+        return IdentityLink(stage, float(remainder.mean()), max(float(remainder.std()), 1e-6))
+    risk, arm = (outcome - bounds[0]) / (bounds[1] - bounds[0]), stage.arm[stage.seen]
+    is_certain = np.minimum(risk, 1 - risk) < 1e-6
+    # Jeffreys's half an event in each arm keeps the log-odds finite where an arm had none.
+    softening = is_certain / (np.bincount(arm)[arm] + 1)
+    centre = logit(np.average(risk + softening * (0.5 - risk), weights=weight))
+    return LogitLink(bounds, float(centre), softening, bool(is_certain.all()))

@@ -1,0 +1,83 @@
+"""How much each variable moves the effect: its total Sobol index, by swapping it among patients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdtr.estimators.qfunction.fitted import QModel, arm_values
+from bdtr.numerics.arms import linear_gains
+from bdtr.numerics.arrays import Columns, Floats, blank_name, spread_rows, take_rows
+from bdtr.numerics.kernels.anova import AnovaBasis
+from bdtr.numerics.kernels.plain import PlainBasis
+
+# Enough for two digits, and quick with hundreds of variables.
+_PATIENTS, _DRAWS = 600, 400
+
+
+@dataclass(frozen=True)
+class Modifiers:
+    """Each array is (3, variables): an estimate, then its 95% limits, NaN for a point method."""
+
+    names: tuple[str, ...]
+    # The sd of the effect that the variable causes, in the user's units.
+    spread: Floats
+    # Its square, over the sum of all the variables' squares.
+    share: Floats
+
+
+def find_modifiers(
+    model: QModel, names: Sequence[str], columns: Columns, weight: Floats
+) -> Modifiers:
+    """Over patients with these `columns` and sampling weights."""
+    model, rows = model.thinned(_DRAWS), spread_rows(len(weight), _PATIENTS)
+    own = take_rows(columns, rows)
+    # The same partners whatever the seed, so that a saved fit gives the same table.
+    partners = np.random.default_rng(0).permutation(rows)
+    pair_weight = weight[rows] * weight[partners] / (weight[rows] @ weight[partners])
+    gains = linear_gains(model.contrast_draws, model.effect.evaluate(own, len(rows)))
+    main = (
+        0 if model.main_draws is None else model.main_draws @ model.main.evaluate(own, len(rows)).T
+    )
+    before = arm_values(main, gains, model.bounds)
+    variances = np.empty((len(gains), len(names)))
+    for index, name in enumerate(names):
+        moved = {name, blank_name(name)} & set(own)
+        swapped = own | {key: columns[key][partners] for key in moved}
+        involved, change = _change(model.effect, moved, own, swapped)
+        new_main, new_gains = (
+            main,
+            gains + linear_gains(model.contrast_draws[..., involved], change),
+        )
+        if model.main_draws is not None:
+            # On the scale of risks, what changes the risk changes the effect too.
+            involved, change = _change(model.main, moved, own, swapped)
+            new_main = main + model.main_draws[:, involved] @ change.T
+        # A variance over the arms is half the mean squared contrast, and the swap doubles it.
+        difference = arm_values(new_main, new_gains, model.bounds) - before
+        variances[:, index] = difference.var(axis=1, ddof=1) @ pair_weight
+    variances[variances < 1e-24 * np.mean(before**2)] = 0
+    shares = variances / np.maximum(variances.sum(axis=1, keepdims=True), 1e-300)
+    return Modifiers(tuple(names), _with_limits(np.sqrt(variances)), _with_limits(shares))
+
+
+def _change(
+    basis: AnovaBasis | PlainBasis, moved: set[str], own: Columns, swapped: Columns
+) -> tuple[Floats, Floats]:
+    """Which of a basis's columns involve the variables `moved`, and how the swap changes them."""
+    part: AnovaBasis | PlainBasis
+    if isinstance(basis, AnovaBasis):
+        involved = basis.per_column([bool(term.variables & moved) for term in basis.terms])
+        part = AnovaBasis(tuple(term for term in basis.terms if term.variables & moved))
+    else:
+        involved = np.array([any(p.variable in moved for p in ps) for ps in basis.products])
+        part = PlainBasis(tuple(basis.products[index] for index in np.flatnonzero(involved)))
+    rows = len(next(iter(own.values())))
+    if not involved.any():
+        return np.arange(1), np.zeros((rows, 1))
+    return involved, part.evaluate(swapped, rows) - part.evaluate(own, rows)
+
+
+def _with_limits(draws: Floats) -> Floats:
+    limits = np.quantile(draws, [0.025, 0.975], axis=0)
+    return np.vstack([draws.mean(axis=0), limits if len(draws) > 1 else limits * np.nan])
