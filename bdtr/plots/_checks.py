@@ -1,5 +1,6 @@
 """How well the final stage's Q-function describes the outcome."""
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
