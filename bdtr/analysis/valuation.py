@@ -81,7 +81,9 @@ class Sample:
     def value(self, choices: Sequence[Indices]) -> Valuation:
         """`choices`: an arm for each stage's patients, or NO_ARM to leave one to observed care."""
         value, influence = self._mean(self._scale.inner(self._outcome), choices)
-        return Valuation(float(self._scale.user(np.array(value))), self._scale.unit * influence, self._bounds)
+        return Valuation(
+            float(self._scale.user(np.array(value))), self._scale.unit * influence, self._bounds
+        )
 
     def survival(self, choices: Sequence[Indices], time: float) -> Valuation:
         """The chance of no event by `time`, which is at most the horizon."""

@@ -1,13 +1,16 @@
 """Figures of a fit. Each function returns a Matplotlib figure and leaves pyplot untouched."""
 
+from bdtr.plots._balance import balance
 from bdtr.plots._checks import loo, predictive_check
 from bdtr.plots._coefficients import coefficients
-from bdtr.plots._effects import effect_curves, effects
+from bdtr.plots._curves import effect_curves
+from bdtr.plots._effects import effects
 from bdtr.plots._missingness import gamma, missingness, sensitivity
 from bdtr.plots._rule import rule
 from bdtr.plots._sampler import energy, ess, rank, trace
+from bdtr.plots._tree import tree
 from bdtr.plots._value import value
-from bdtr.plots._weights import balance, weights
+from bdtr.plots._weights import weights
 
 __all__ = [
     "balance",
@@ -24,6 +27,7 @@ __all__ = [
     "rule",
     "sensitivity",
     "trace",
+    "tree",
     "value",
     "weights",
 ]

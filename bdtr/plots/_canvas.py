@@ -17,9 +17,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bdtr.results.fitted import Fitted
+from bdtr.results.summary import format_entry
 
 INK, GREY, FAINT = "#1f2933", "#6b7785", "#e4e8ec"
 BLUE, PALE_BLUE, ORANGE, SAND = "#1f6399", "#c3dbee", "#c8551b", "#d9b779"
+RED = "#b3261e"
 CHAIN_COLOURS = [BLUE, ORANGE, "#3c9a7a", "#8a63a8", "#b8962e", GREY]
 
 _Options = ParamSpec("_Options")
@@ -84,7 +86,7 @@ def canvas(
     right: float = 0.25,
     gap: float = 0.65,
     titled: bool = False,
-    has_legend: bool = True,
+    legend_rows: int = 1,
     note: str = "",
     **options: Any,
 ) -> tuple[Figure, list[Axes]]:
@@ -92,7 +94,10 @@ def canvas(
     columns = min(columns, panels)
     rows, notes = ceil(panels / columns), textwrap.wrap(note, _NOTE_CHARACTERS)
     top = 0.45 + 0.2 * bool(fit.study.title) + 0.22 * titled
-    bottom, between = 0.6 + 0.25 * has_legend + 0.15 * len(notes), 0.65 + 0.2 * titled
+    bottom, between = (
+        0.6 + (0.05 + 0.2 * legend_rows) * bool(legend_rows) + 0.15 * len(notes),
+        0.65 + 0.2 * titled,
+    )
     total = top + rows * height + (rows - 1) * between + bottom
     figure = Plot(figsize=(WIDTH, total), dpi=120, facecolor="white")
     grid = figure.add_gridspec(
@@ -119,8 +124,8 @@ def canvas(
     return figure, axes
 
 
-def legend(figure: Figure, handles: Sequence[Any] = ()) -> None:
-    """One row under the panels: `handles`, or else each distinct label in the figure."""
+def legend(figure: Figure, handles: Sequence[Any] = (), rows: int = 1) -> None:
+    """Under the panels: `handles`, or else each distinct label in the figure."""
     labelled = handles or [h for axes in figure.axes for h in axes.get_legend_handles_labels()[0]]
     distinct = {handle.get_label(): handle for handle in labelled}
     below = min(axes.get_position().y0 for axes in figure.axes) - 0.44 / figure.get_figheight()
@@ -128,7 +133,7 @@ def legend(figure: Figure, handles: Sequence[Any] = ()) -> None:
         handles=list(distinct.values()),
         loc="upper center",
         bbox_to_anchor=(0.5, below),
-        ncols=len(distinct),
+        ncols=ceil(len(distinct) / rows),
         frameon=False,
     )
 
@@ -137,6 +142,19 @@ def short(text: object, most: int = _LABEL_CHARACTERS) -> str:
     """On one line, cut in the middle: long names tend to differ at their ends."""
     line = " ".join(str(text).split())
     return line if len(line) <= most else f"{line[: most // 2]}…{line[-((most - 1) // 2) :]}"
+
+
+def compact(entry: dict[str, Any]) -> str:
+    """An estimate with its interval, where a heading says what the interval is."""
+    return format_entry(entry).replace("95% interval ", "")
+
+
+def share_y(panels: Sequence[Axes], columns: int, label: str) -> None:
+    """One vertical scale for all panels, drawn at the start of each row."""
+    lows, highs = zip(*(axes.get_ylim() for axes in panels), strict=True)
+    for index, axes in enumerate(panels):
+        axes.set(ylim=(min(lows), max(highs)), ylabel=label)
+        axes.yaxis.set_visible(index % columns == 0)
 
 
 def label_margin(labels: Sequence[str]) -> float:

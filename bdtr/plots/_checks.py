@@ -51,7 +51,7 @@ def loo(fit: Fitted, *, patients: int = 500) -> Figure:
         fit,
         "PSIS-LOO of the final Q-function",
         height=1.9,
-        has_legend=False,
+        legend_rows=0,
         note=f"Over {len(rows):,} patients: ELPD {found.elpd:,.1f} (standard error "
         f"{found.standard_error:.1f}), p_loo {found.parameters:.1f}; {int((shapes > limit).sum())} "
         f"with k above {limit:.2f}. {_population(fit)}",

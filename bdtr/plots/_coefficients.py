@@ -3,11 +3,14 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from bdtr.numerics.arrays import Floats
+from bdtr.estimators.rules.rule import ScoreRule
+from bdtr.numerics.arms import all_arms, from_reference
+from bdtr.numerics.arrays import Floats, Indices
 from bdtr.plots import _inputs as inputs
+from bdtr.plots._arms import arms_of, same_arms
 from bdtr.plots._canvas import (
-    BLUE,
     GREY,
+    INK,
     ORANGE,
     canvas,
     label_margin,
@@ -17,6 +20,7 @@ from bdtr.plots._canvas import (
     styled,
 )
 from bdtr.results.fitted import Fitted
+from bdtr.runtime.errors import InputError
 
 _MAX_TERMS = 40
 
@@ -25,65 +29,107 @@ _MAX_TERMS = 40
 def coefficients(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) -> Figure:
     """Each term's coefficient with its 50% and 95% intervals, per sd of the term.
 
+    With three or more arms there is a panel for each arm's score, less the reference's.
     compare_with: another fit, whose coefficients are added if its rule has the same terms.
     """
     result = inputs.stage_of(fit, stage)
-    labels = inputs.scored(result.rule).basis.labels(fit.state.variables)
-    scale, notes = _standardiser(fit, stage), []
-    estimate, spread = inputs.scored(result.rule).coefficients[0] @ scale, result.rule_spread
-    largest = 1 + np.argsort(-np.abs(estimate[1:]))[: _MAX_TERMS - 1]
-    terms = np.append(0, np.sort(largest))
-    if len(terms) < len(labels):
-        notes.append(f"The {len(terms)} largest of {len(labels)} terms.")
-    compared = None
-    if compare_with is not None:
-        inputs.check_comparable(fit, compare_with)
-        other = inputs.scored(compare_with.state.stage(stage).rule)
-        if other.basis.labels(compare_with.state.variables) == labels:
-            compared = inputs.orientation(fit, compare_with, stage) * other.coefficients[0] @ scale
-        else:
-            notes.append("The compared rule has other terms, and is not shown.")
+    rule, spread, arms = result.rule, result.rule_spread, arms_of(fit, stage)
+    if not isinstance(rule, ScoreRule):
+        raise InputError(f"Stage {stage}: the rule is a tree, and has no coefficients. See `tree`.")
+    base, shown = (arms.reference, arms.compared) if len(arms) > 2 else (0, [1])
+    scale, labels = _standardiser(fit, stage, rule), _labels(fit, rule)
+    estimate = from_reference(rule.coefficients, base) @ scale
+    theirs = _compared(fit, rule, compare_with, stage)
+    compared = None if theirs is None else from_reference(theirs, base) @ scale
+    terms, note = _terms(rule, estimate, compared)
+    if compare_with is not None and compared is None:
+        note += " The compared rule has other terms, and is not shown."
     unit = "in the variables' own units"
     if inputs.has_patients(fit):
         unit, labels[0] = "per standard deviation of the term", "(average patient)"
 
     names, rows = [short(labels[term]) for term in terms], np.arange(len(terms))
-    other_arm, treated = inputs.arm_labels(fit, stage)
-    figure, (axes,) = canvas(
+    columns = len(shown) if len(shown) < 4 else (len(shown) + 1) // 2
+    figure, panels = canvas(
         fit,
         f"Stage {stage}: rule coefficients, {unit}",
+        panels=len(shown),
+        columns=columns,
         height=0.45 + 0.2 * len(terms),
         left=label_margin(names),
-        note=" ".join(notes),
+        gap=0.3,
+        titled=len(shown) > 1,
+        note=note.strip(),
     )
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    if spread is not None:
-        limits = np.quantile(
-            (inputs.scored(spread).draws[:, 0] @ scale)[:, terms],
-            [0.025, 0.25, 0.75, 0.975],
-            axis=0,
-        )
-        axes.hlines(rows, limits[0], limits[3], color=BLUE, linewidth=1, label="95% interval")
-        axes.hlines(rows, limits[1], limits[2], color=BLUE, linewidth=3.2, label="50% interval")
-    axes.plot(estimate[terms], rows, "o", color=BLUE, mfc="white", ms=5.5, label=fit.method)
-    if compare_with is not None and compared is not None:
-        name = inputs.comparison_name(fit, compare_with)
-        axes.plot(compared[terms], rows + 0.25, "D", color=ORANGE, ms=3.5, label=name)
-    label_rows(axes, names)
-    reach = max(map(abs, axes.get_xlim()))
-    axes.set_xlim(-reach, reach)
-    axes.set_xlabel(f"← favours {other_arm}            favours {treated} →")
+    limits = None
+    if isinstance(spread, ScoreRule):
+        draws = from_reference(spread.draws, base) @ scale[:, terms]
+        limits = np.quantile(draws, [0.025, 0.25, 0.75, 0.975], axis=0)
+    for index, (axes, arm) in enumerate(zip(panels, shown, strict=True)):
+        colour = arms.colours[arm]
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        if limits is not None:
+            axes.hlines(rows, *limits[[0, 3], index], color=colour, lw=1, label="95% interval")
+            axes.hlines(rows, *limits[[1, 2], index], color=colour, lw=3.2, label="50% interval")
+        own = estimate[index, terms]
+        axes.plot(own, rows, "o", color=colour, mfc="white", ms=5.5, label=fit.method)
+        if compare_with is not None and compared is not None:
+            name = inputs.comparison_name(fit, compare_with)
+            shade = ORANGE if len(arms) == 2 else INK
+            axes.plot(compared[index, terms], rows + 0.25, "D", color=shade, ms=3.5, label=name)
+        label_rows(axes, [""] * len(names) if index % columns else names)
+        if len(shown) == 1:
+            axes.set_xlabel(f"← favours {arms.names[base]}            favours {arms.names[arm]} →")
+        else:
+            axes.set(title=f"favours {arms.names[arm]} →", xlabel=f"← favours {arms.names[base]}")
+    reach = np.abs([axes.get_xlim() for axes in panels]).max()
+    for axes in panels:
+        axes.set_xlim(-reach, reach)
     legend(figure)
     return figure
 
 
-def _standardiser(fit: Fitted, stage: int) -> Floats:
+def _labels(fit: Fitted, rule: ScoreRule) -> list[str]:
+    labels, variables = rule.basis.labels(fit.state.variables), fit.state.variables
+    for index, pieces in enumerate(rule.basis.products):
+        if pieces and pieces[0].function == "blank":
+            labels[index] = f"{pieces[0].variable} {variables[pieces[0].variable].blank}"
+    return labels
+
+
+def _terms(rule: ScoreRule, estimate: Floats, compared: Floats | None) -> tuple[Indices, str]:
+    """The intercept and the largest of the terms that either rule uses, with a note on the rest."""
+    own = np.abs(estimate).max(axis=0)
+    size = own if compared is None else np.where(own > 0, own, np.abs(compared).max(axis=0))
+    used = 1 + np.flatnonzero(size[1:])
+    largest = used[np.argsort(-size[used])[: _MAX_TERMS - 1]]
+    note = ""
+    if len(rule.variables) < len(rule.basis.variables):
+        note = f"The rule uses {len(rule.variables)} of {len(rule.basis.variables)} variables."
+    if len(largest) < len(used):
+        note += f" The {len(largest) + 1} largest of {len(used) + 1} terms."
+    return np.append(0, np.sort(largest)), note
+
+
+def _compared(fit: Fitted, rule: ScoreRule, other: Fitted | None, stage: int) -> Floats | None:
+    """The other fit's coefficients, with the arms in this one's order."""
+    if other is None:
+        return None
+    inputs.check_comparable(fit, other)
+    theirs, labels = other.state.stage(stage).rule, rule.basis.labels(fit.state.variables)
+    if not isinstance(theirs, ScoreRule) or theirs.basis.labels(other.state.variables) != labels:
+        return None
+    scores = all_arms(theirs.coefficients)[same_arms(fit, other, stage)]
+    return scores[1:] - scores[0]
+
+
+def _standardiser(fit: Fitted, stage: int, rule: ScoreRule) -> Floats:
     """The matrix that takes coefficients to those of centred terms of unit variance."""
-    basis = inputs.scored(fit.state.stage(stage).rule).basis
     if not inputs.has_patients(fit):
-        return np.eye(len(basis.products))
-    columns = inputs.stage_columns(fit, stage, 20_000)
-    design = basis.evaluate(columns, inputs.row_count(columns))
-    scale = np.diag(design.std(axis=0))
-    scale[:, 0] = design.mean(axis=0)
+        return np.eye(len(rule.basis.products))
+    patients = inputs.sample(fit, stage, 10_000)
+    design = rule.basis.evaluate(inputs.for_models(fit, stage, patients.columns), patients.size)
+    mean = np.average(design, axis=0, weights=patients.weight)
+    scale = np.diag(np.sqrt(np.average((design - mean) ** 2, axis=0, weights=patients.weight)))
+    scale[:, 0] = mean
     return scale

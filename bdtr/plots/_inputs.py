@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdtr.estimators.rules.rule import Rule, ScoreRule
-from bdtr.numerics.arrays import Columns, Floats, spread_rows
-from bdtr.numerics.kernels.features import Categorical
-from bdtr.plots._canvas import short
+from bdtr.cohort.blanks import fill_blanks
+from bdtr.estimators.qfunction.fitted import QModel
+from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, blank_name, spread_rows
 from bdtr.results.fitted import Fitted
 from bdtr.results.state import StageResult
 from bdtr.runtime.errors import InputError
@@ -16,12 +15,6 @@ from bdtr.runtime.errors import InputError
 
 def stage_of(fit: Fitted, stage: int) -> StageResult:
     return checked(fit).state.stage(stage)
-
-
-def scored(rule: Rule) -> ScoreRule:
-    if not isinstance(rule, ScoreRule):
-        raise InputError("This plot needs a linear or spline rule, and this one is a tree.")
-    return rule
 
 
 def checked(fit: Fitted) -> Fitted:
@@ -36,28 +29,72 @@ def has_patients(fit: Fitted) -> bool:
     return fit.state.patients is not None
 
 
-def stage_columns(fit: Fitted, stage: int, most: int | None = None) -> Columns:
-    """The history and treatment of the stage's patients, or of `most` evenly spread ones."""
-    rows = fit.state.patient_data.stages[stage - 1].rows
-    rows = rows[spread_rows(len(rows), most or len(rows))]
-    return {
-        name: fit.state.patient_data.columns[name][rows] for name in fit.state.stage(stage).features
-    }
+@dataclass(frozen=True)
+class Sample:
+    """Some of a stage's patients."""
+
+    # The history and the treatment. A number that is rightly blank is BLANK, never its guess.
+    columns: Columns
+    arm: Indices
+    # Sampling weights, and (arms, patients) who may have which arm.
+    weight: Floats
+    allowed: Mask
+
+    @property
+    def size(self) -> int:
+        return len(self.arm)
+
+
+def sample(fit: Fitted, stage: int, most: int | None = None) -> Sample:
+    """All of the stage's patients, or `most` evenly spread ones."""
+    state, kept = fit.state, fit.state.patient_data
+    rows, treatment = kept.stages[stage - 1].rows, state.treatment(stage)
+    places = spread_rows(len(rows), most or len(rows))
+    rows, allowed = rows[places], state.stage_allowed(stage)
+    coded = {name: kept.columns[name][rows] for name in (*fit.study.history(stage), treatment.name)}
+    categories = {name: coded[name] for name in coded if state.variables[name].levels}
+    anyone = np.ones((len(treatment.levels or ()), len(rows)), dtype=bool)
+    return Sample(
+        columns=coded | fill_blanks(categories, state.variables, ()),
+        arm=coded[treatment.name].astype(int),
+        weight=np.ones(len(rows)) if kept.weight is None else kept.weight[rows],
+        allowed=anyone if allowed is None else allowed[:, places],
+    )
+
+
+def for_models(fit: Fitted, stage: int, columns: Columns) -> Columns:
+    """With the guesses and indicators that rules and Q-functions read. Never show these."""
+    return fill_blanks(columns, fit.state.variables, fit.state.stage(stage).guesses)
+
+
+def at_risk(fit: Fitted, stage: int) -> Indices:
+    """Among the respondents, those who could have been missing. The others' weight is just one."""
+    weight = fit.state.patient_data.stages[stage - 1].response_weight
+    summary = fit.state.stage(stage).response_weights
+    return np.sort(np.argsort(-weight)[: summary.count if summary else 0])
 
 
 def row_count(columns: Columns) -> int:
     return len(next(iter(columns.values())))
 
 
-def arm_labels(fit: Fitted, stage: int) -> tuple[str, str]:
-    """(other, treated), as the summary writes them."""
-    other, treated = fit.state.variables[fit.study.stages[stage - 1].treatment].levels or ()
-    return short(repr(other), 24), short(repr(treated), 24)
+def q_model(fit: Fitted, stage: int) -> QModel:
+    if (model := stage_of(fit, stage).q) is None:
+        raise InputError(
+            f"This {fit.method} fit keeps no Q-function, so it has no effects. "
+            "Use bayes or ee-acfbl."
+        )
+    return model
 
 
 def varying_history(fit: Fitted, stage: int) -> list[str]:
+    """A number also varies if it has one value, or is blank."""
     features = fit.state.stage(stage).features
-    return [name for name in fit.study.history(stage) if features[name].varies]
+    return [
+        name
+        for name in fit.study.history(stage)
+        if any(features[key].varies for key in (name, blank_name(name)) if key in features)
+    ]
 
 
 def chosen_variables(fit: Fitted, stage: int, variables: str | Sequence[str]) -> list[str]:
@@ -80,54 +117,3 @@ def check_comparable(fit: Fitted, other: Fitted) -> None:
 
 def comparison_name(fit: Fitted, other: Fitted) -> str:
     return other.method if other.method != fit.method else f"other {other.method}"
-
-
-def orientation(fit: Fitted, other: Fitted, stage: int) -> int:
-    """−1 if `other` calls the opposite arm treated."""
-    return 1 if arm_labels(fit, stage) == arm_labels(other, stage) else -1
-
-
-@dataclass(frozen=True)
-class Span:
-    """The values of one variable that a figure covers. Only a discrete variable has `labels`."""
-
-    name: str
-    values: Floats
-    labels: tuple[str, ...]
-    # The median or the commonest level; without patients, the middle of the range.
-    typical: float
-
-
-def spans(fit: Fitted, stage: int, points: int) -> dict[str, Span]:
-    """Each variable's levels, or `points` values over the central 99% of patients."""
-    columns = stage_columns(fit, stage, 20_000) if has_patients(fit) else {}
-    return {
-        name: _span(fit, stage, name, columns.get(name), points)
-        for name in fit.state.stage(stage).features
-    }
-
-
-def _span(fit: Fitted, stage: int, name: str, seen: Floats | None, points: int) -> Span:
-    feature, levels = fit.state.stage(stage).features[name], fit.state.variables[name].levels
-    if isinstance(feature, Categorical):
-        values = np.array(feature.codes, dtype=float)
-    elif feature.distinct <= 2:
-        values = np.unique([feature.low, feature.high])
-    else:
-        ends = np.array([feature.lower_fence, feature.upper_fence])
-        if seen is not None and np.ptp(central := np.quantile(seen, [0.005, 0.995])) > 0:
-            ends = central
-        typical = ends.mean() if seen is None else np.median(seen)
-        return Span(name, np.linspace(ends[0], ends[1], points), (), float(typical))
-    labels = tuple(str(levels[int(value)]) if levels else f"{value:g}" for value in values)
-    commonest = 0 if seen is None else np.argmax([np.sum(seen == value) for value in values])
-    return Span(name, values, labels, float(values[commonest]))
-
-
-def level_ticks(span: Span, characters: int) -> tuple[list[int], list[str]]:
-    """Places and labels of the levels that fit in this width, on two lines if they need them."""
-    places = spread_rows(len(span.labels), max(2, characters // 4)).tolist()
-    room, labels = characters // len(places), [span.labels[place] for place in places]
-    if len(places) < 3 or max(map(len, labels)) <= room:
-        return places, [short(label, room) for label in labels]
-    return places, ["\n" * (i % 2) + short(label, 2 * room - 1) for i, label in enumerate(labels)]

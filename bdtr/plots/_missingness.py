@@ -21,6 +21,7 @@ from bdtr.plots._canvas import (
     styled,
 )
 from bdtr.plots._density import density
+from bdtr.plots._outcome import outcome_of
 from bdtr.plots._value import value_caveat
 from bdtr.results.fitted import Fitted
 from bdtr.results.state import StageResult
@@ -92,9 +93,13 @@ def missingness(fit: Fitted, *, stage: int = 1) -> Figure:
     """The respondents' fitted chance of being observed, π, against their pseudo-outcome."""
     _modelled_stage(fit, stage)
     patients = fit.state.patient_data.stages[stage - 1]
-    order = np.argsort(patients.pseudo_outcome)
+    order = inputs.at_risk(fit, stage)
+    order = order[np.argsort(patients.pseudo_outcome[order])]
     outcome, weight = patients.pseudo_outcome[order], patients.response_weight[order]
-    figure, (axes,) = canvas(fit, f"Stage {stage}: the chance of being observed")
+    note = ""
+    if safe := len(patients.respondents) - len(order):
+        note = f"Not shown: {safe:,} respondents whose kind of pseudo-outcome was never missing."
+    figure, (axes,) = canvas(fit, f"Stage {stage}: the chance of being observed", note=note)
     rows = spread_rows(len(order), 1500)
     label = "respondents" if len(rows) == len(order) else f"{len(rows):,} of the respondents"
     axes.plot(outcome[rows], 1 / weight[rows], ".", color=BLUE, alpha=0.35, mew=0, label=label)
@@ -149,7 +154,7 @@ def sensitivity(result: Sensitivity) -> Figure:
     if low.notna().any():
         worth.fill_between(table["gamma"], low, high, color=PALE_BLUE, label="95% interval")
     worth.plot(table["gamma"], table["value"], "o-", color=BLUE, ms=3.5)
-    worth.set_ylabel("value")
+    worth.set_ylabel(outcome_of(result.fit).value)
     for axes in (advice, worth):
         axes.axvline(result.gamma_estimate, color=INK, linewidth=0.9, label="γ of the main fit")
         axes.axvline(0, color=INK, linewidth=0.8, linestyle="dotted", label="missing at random")

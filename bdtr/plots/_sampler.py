@@ -145,7 +145,7 @@ def _by_parameter(
         left=0.6,
         gap=0.55,
         titled=True,
-        has_legend=bool(key),
+        legend_rows=int(bool(key)),
     )
     tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
     draw(plot, tree, posterior, panels, facet="parameter", **options)

@@ -1,9 +1,12 @@
 """The regime's value beside those of simpler policies."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from bdtr.analysis.estimates import Estimate
 from bdtr.analysis.valuation import reference_values
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import (
@@ -13,14 +16,17 @@ from bdtr.plots._canvas import (
     ORANGE,
     PALE_BLUE,
     canvas,
+    compact,
     label_margin,
     label_rows,
     short,
     styled,
 )
 from bdtr.plots._density import density
+from bdtr.plots._outcome import outcome_of
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import format_entry
+
+_references: WeakKeyDictionary[Fitted, dict[str, Estimate]] = WeakKeyDictionary()
 
 
 @styled
@@ -31,7 +37,7 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
     """
     spread = inputs.stage_of(fit, stage).value_spread
     rows = [(f"{fit.method} regime", _own_value(fit, stage), BLUE)]
-    note = value_caveat(fit, stage)
+    note, outcome = value_caveat(fit, stage), outcome_of(fit)
     if compare_with is not None:
         inputs.check_comparable(fit, compare_with)
         name = inputs.comparison_name(fit, compare_with)
@@ -40,8 +46,10 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
         if (count := compare_with.state.stage(stage).analysed) != fit.state.stage(stage).analysed:
             note += f" It refers to {count:,} patients."
     if stage == 1 and inputs.has_patients(fit):
-        for index, (name, estimate) in enumerate(reference_values(fit).items()):
+        for index, (name, estimate) in enumerate(references(fit).items()):
             rows.append((_policy_label(name), vars(estimate), GREY if index else INK))
+        if any(spec.eligible or spec.only_if for spec in fit.study.stages):
+            note += " A fixed arm goes only to those who have that decision and may have the arm."
 
     labels = [label for label, _, _ in rows]
     headroom = 0 if spread is None else 1.6
@@ -51,7 +59,7 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
         height=0.2 + 0.27 * (len(rows) + headroom),
         left=label_margin(labels),
         right=1.9,
-        has_legend=False,
+        legend_rows=0,
         note=note,
     )
     if spread is not None:
@@ -63,13 +71,22 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
         axes.plot(entry["estimate"], row, "o", color=colour, ms=5)
         if label == "observed care":
             axes.axvline(entry["estimate"], color=GREY, linewidth=0.8, linestyle="dotted")
-        text = format_entry(entry).replace("95% interval ", "")
-        axes.text(1.02, row, text, transform=axes.get_yaxis_transform(), va="center", size=8)
+        axes.text(
+            1.02, row, compact(entry), transform=axes.get_yaxis_transform(), va="center", size=8
+        )
     label_rows(axes, labels)
     axes.set_ylim(top=-0.6 - headroom)
-    better = "higher" if fit.study.goal == "maximize" else "lower"
-    axes.set_xlabel(f"mean outcome and 95% interval ({better} is better)")
+    if outcome.is_chance:
+        axes.set_xlim(*np.clip(axes.get_xlim(), -0.005, 1.005))
+    axes.set_xlabel(f"{outcome.value} and 95% interval ({outcome.better} is better)")
     return figure
+
+
+def references(fit: Fitted) -> dict[str, Estimate]:
+    """`reference_values` refits the study, and a report needs them twice."""
+    if fit not in _references:
+        _references[fit] = reference_values(fit)
+    return _references[fit]
 
 
 def _policy_label(name: str) -> str:
@@ -89,8 +106,12 @@ def optimism(fit: Fitted) -> str:
 def value_caveat(fit: Fitted, stage: int) -> str:
     """What must be said wherever a value is shown."""
     who = f"complete at stage {stage}"
+    if fit.state.stage(stage).flow.ineligible:
+        who = f"who had a decision and are {who}"
     if not fit.settings.models_missingness:
         who = "complete at every stage (the complete cases only)"
+    if fit.study.weight:
+        who += f", weighted by {fit.study.weight},"
     return (
         f"Values refer to the {fit.state.stage(stage).analysed:,} patients {who} and come from the "
         f"training data. The {fit.method} value {optimism(fit)}."

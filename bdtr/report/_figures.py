@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from bdtr import plots
-from bdtr.estimators.rules.rule import ScoreRule
+from bdtr.estimators.rules.trees.tree import TreeRule
 from bdtr.plots._inputs import has_patients, varying_history
+from bdtr.plots._weights import has_weights
 from bdtr.results.fitted import Fitted
 from bdtr.results.inference_data import sampler_statistics
 from bdtr.results.state import StageResult
@@ -68,14 +69,17 @@ def failures(figures: Any) -> Iterator[str]:
 def _stage_plots(
     fit: Fitted, stage: StageResult, other: Fitted | None
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    if stage.rule.variables and isinstance(stage.rule, ScoreRule):
+    if isinstance(stage.rule, TreeRule):
+        yield "tree", {}
+    if stage.rule.variables:
         yield "rule", {"compare_with": other}
-    if isinstance(stage.rule, ScoreRule):
-        yield "coefficients", {"compare_with": other}
+        if not isinstance(stage.rule, TreeRule):
+            yield "coefficients", {"compare_with": other}
+    has_covariates = bool(varying_history(fit, stage.number))
     if stage.q and has_patients(fit):
         yield "effects", {}
-        if varying_history(fit, stage.number):
-            yield "effect_curves", {}
+    if stage.q and has_covariates and has_patients(fit):
+        yield "effect_curves", {}
     if stage.gamma_ee:
         yield "gamma", {}
     if stage.gamma is not None and has_patients(fit):
@@ -83,7 +87,7 @@ def _stage_plots(
 
 
 def _weight_plots(fit: Fitted, stage: StageResult) -> list[str]:
-    if not (has_patients(fit) and (stage.treatment_weights or stage.response_weights)):
+    if not (has_patients(fit) and has_weights(stage)):
         return []
     return ["balance", "weights"] if varying_history(fit, stage.number) else ["weights"]
 

@@ -9,9 +9,12 @@ from markupsafe import Markup, escape
 
 from bdtr.analysis.comparison import compare
 from bdtr.cohort.cohort import Cohort, decode
+from bdtr.plots._canvas import compact
 from bdtr.plots._inputs import check_comparable, comparison_name, has_patients
+from bdtr.plots._outcome import outcome_of
 from bdtr.plots._value import optimism, value_caveat
 from bdtr.report._figures import failures, report_figures
+from bdtr.report._regime import card, observed_care
 from bdtr.results.fitted import Fitted
 from bdtr.results.fitting import point_twin
 from bdtr.results.summary import format_entry
@@ -45,6 +48,9 @@ def write_report(
         comparison=comparison,
         comparison_error=comparison_error,
         figures=figures,
+        outcome=outcome_of(fit),
+        cards={stage.number: card(fit, stage) for stage in fit.state.stages},
+        observed_care=(found := observed_care(fit)) and vars(found),
         value_caveat=value_caveat,
     )
     write_text(path, text)
@@ -60,7 +66,17 @@ def _comparison(fit: Fitted, other: Fitted) -> dict[str, Any]:
     cohort = Cohort(fit.study, variables, dict.fromkeys(variables, nobody), nobody)
     fits = {fit.method: fit, comparison_name(fit, other): other}
     tables = compare(fits, decode(fit.state.cohort if has_patients(fit) else cohort)).to_dict()
-    return tables | {"optimism": {name: optimism(one) for name, one in fits.items()}}
+    shares = {
+        stage.number: [_arm_shares(one, stage.number) for one in fits.values()]
+        for stage in fit.state.stages
+    }
+    caveats = {name: optimism(one) for name, one in fits.items()}
+    return tables | {"optimism": caveats, "shares": shares}
+
+
+def _arm_shares(fit: Fitted, stage: int) -> list[tuple[object, float]]:
+    labels = fit.state.treatment(stage).levels or ()
+    return list(zip(labels, fit.state.stage(stage).arm_shares, strict=True))
 
 
 def _environment() -> Environment:
@@ -73,10 +89,11 @@ def _environment() -> Environment:
     )
     environment.filters |= {
         "entry": format_entry,
-        "compact": lambda entry: format_entry(entry).replace("95% interval ", ""),
+        "compact": compact,
         "number": format,
         "share": _share,
         "with_code": _with_code,
+        "sentence": _sentence,
     }
     return environment
 
@@ -87,6 +104,12 @@ def _share(share: float, decimals: int = 0) -> str:
     if 1 - step < share < 1:
         return f"over {1 - step:.{decimals}%}"
     return f"under {step:.{decimals}%}" if 0 < share < step else f"{share:.{decimals}%}"
+
+
+def _sentence(text: str) -> str:
+    """A rule of several lines reads as a list, and has no full stop."""
+    lines = [line[:1].upper() + line[1:] for line in text.split("\n")]
+    return "\n".join(lines) + "." * (len(lines) == 1)
 
 
 def _with_code(text: str) -> Markup:

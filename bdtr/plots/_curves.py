@@ -1,0 +1,129 @@
+"""The average effect along each covariate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bdtr.cohort.variable import BLANK
+from bdtr.numerics.arms import from_reference, linear_gains
+from bdtr.numerics.arrays import Columns, Floats, spread_rows, take_rows
+from bdtr.plots import _inputs as inputs
+from bdtr.plots._arms import Arms, arms_of
+from bdtr.plots._canvas import GREY, canvas, legend, share_y, styled
+from bdtr.plots._effects import contrast_name, direction
+from bdtr.plots._outcome import outcome_of
+from bdtr.plots._spans import Span, spans
+from bdtr.results.fitted import Fitted
+from bdtr.runtime.errors import InputError
+
+# Few variables change an effect, and `variables` names any others.
+_MOST_CURVES = 12
+_PATIENTS, _POINTS = 200, 25
+# Risks are worked out for each draw and patient, so they get fewer draws.
+_RISK_DRAWS = 200
+# More bands than this hide each other.
+_MOST_BANDS = 3
+
+
+@styled
+def effect_curves(
+    fit: Fitted, *, stage: int = 1, variables: str | Sequence[str] | None = None
+) -> Figure:
+    """The effect along each covariate, averaged over the patients' other covariates.
+
+    A test's curve is for the patients who had it. Those who did not have a point of their own.
+    variables: by default the whole history, or the 12 that change the effect most.
+    """
+    inputs.q_model(fit, stage)
+    patients, arms = inputs.sample(fit, stage, 20_000), arms_of(fit, stage)
+    names, note = inputs.varying_history(fit, stage), direction(fit, arms)
+    if variables is not None:
+        names = inputs.chosen_variables(fit, stage, variables)
+    elif len(names) > _MOST_CURVES:
+        note += f" Of {len(names)} covariates, the {_MOST_CURVES} first, the rule's ahead."
+        names = sorted(names, key=lambda name: name not in fit.state.stage(stage).rule.variables)
+        names = names[:_MOST_CURVES]
+    if not names:
+        raise InputError(f"Stage {stage} has no covariate to plot against. See `effects`.")
+    if not patients.allowed.all():
+        note += " Each curve is for patients who may have both its arms."
+    if fit.settings.is_bayesian and len(arms.compared) > _MOST_BANDS:
+        note += " With so many arms, the curves' bands are left out."
+    every, columns = spans(fit, stage), 3 if len(names) in (5, 6, 9) else min(4, len(names))
+    legend_rows = (len(arms) > 2) + (len(arms) > 5)
+    figure, panels = canvas(
+        fit,
+        f"Stage {stage}: the effect of {contrast_name(arms)} along each covariate",
+        panels=len(names),
+        columns=columns,
+        height=2.1 if len(names) <= 4 else 1.3,
+        gap=0.3,
+        legend_rows=legend_rows,
+        note=note,
+    )
+    for axes, name in zip(panels, names, strict=True):
+        span = every[name]
+        values = span.values if span.labels else span.grid(_POINTS)[1][: _POINTS + 1]
+        draws = _average_effects(fit, stage, patients, name, values)
+        axes.axhline(0, color=GREY, linewidth=0.8, zorder=2.7)
+        for index in range(len(arms.compared)):
+            _draw_curve(axes, span, values, draws[:, index], arms, index)
+        span.along_x(axes, 96 // columns + 3)
+    outcome = outcome_of(fit)
+    share_y(panels, columns, outcome.effect if outcome.is_chance else "effect")
+    if legend_rows:
+        legend(figure, [arms.patch(arm) for arm in arms.compared], rows=legend_rows)
+    return figure
+
+
+def _average_effects(
+    fit: Fitted, stage: int, patients: inputs.Sample, name: str, values: Floats
+) -> Floats:
+    """(draws, compared arms, values). A BLANK comes last, and is for those who have one."""
+    is_blank, treatment = patients.columns[name] == BLANK, fit.state.treatment(stage)
+    may = patients.allowed[treatment.compared_arms] & patients.allowed[treatment.reference]
+    parts = []
+    for among, given in ((~is_blank, values[values != BLANK]), (is_blank, values[values == BLANK])):
+        if len(given):
+            rows = np.flatnonzero(among)[spread_rows(int(among.sum()), _PATIENTS)]
+            columns = take_rows(patients.columns, np.tile(rows, len(given)))
+            columns[name] = np.repeat(given, len(rows))
+            weight = (may * patients.weight)[:, rows]
+            total = weight.sum(axis=1, keepdims=True)
+            share = weight / np.where(total > 0, total, np.nan)
+            parts.append(_mean_effects(fit, stage, inputs.for_models(fit, stage, columns), share))
+    return np.concatenate(parts, axis=2)
+
+
+def _mean_effects(fit: Fitted, stage: int, columns: Columns, share: Floats) -> Floats:
+    """Over each block of the same patients in `columns`, with (compared arms, patients) shares."""
+    model, reference = inputs.q_model(fit, stage), fit.state.treatment(stage).reference
+    rows, size = inputs.row_count(columns), share.shape[1]
+    means = share @ model.effect.evaluate(columns, rows).reshape(rows // size, size, -1)
+    coefficients = from_reference(model.contrast_draws, reference)
+    return np.stack([linear_gains(coefficients[:, k], means[:, k]) for k in range(len(share))], 1)
+
+
+def _draw_curve(
+    axes: Axes, span: Span, values: Floats, draws: Floats, arms: Arms, index: int
+) -> None:
+    """For the `index`-th of the compared arms."""
+    arm, count = arms.compared[index], len(arms.compared)
+    mean, (low, high) = draws.mean(axis=0), np.quantile(draws, [0.025, 0.975], axis=0)
+    colour, opacity = arms.colours[arm], 0.5 if count == 1 else 0.3
+    dodge = 0.7 * ((index + 0.5) / count - 0.5)
+    is_point = np.full(len(values), True) if span.labels else values == BLANK
+    if is_point.any():
+        places = np.arange(len(values)) + dodge
+        if not span.labels:
+            places = np.array([span.strip.mean() + dodge * np.ptp(span.strip)])
+        limits = low[is_point], high[is_point]
+        axes.vlines(places, *limits, color=arms.fill(arm), alpha=0.5, linewidth=max(2, 6 / count))
+        axes.plot(places, mean[is_point], "o", color=colour, ms=4.5 if count < 4 else 3)
+    if not span.labels:
+        if count <= _MOST_BANDS:
+            band = values[~is_point], low[~is_point], high[~is_point]
+            axes.fill_between(*band, color=arms.fill(arm), alpha=opacity, linewidth=0)
+        axes.plot(values[~is_point], mean[~is_point], color=colour, linewidth=1.6)

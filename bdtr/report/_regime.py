@@ -1,0 +1,69 @@
+"""What the report's first screen says of the regime, beyond the summary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdtr.analysis.estimates import Estimate
+from bdtr.plots._arms import arms_of
+from bdtr.plots._inputs import has_patients
+from bdtr.plots._value import references
+from bdtr.results.fitted import Fitted
+from bdtr.results.state import StageResult, WeightSummary
+from bdtr.results.summary import tailoring_text
+from bdtr.runtime.errors import BdtrError, Notice
+
+# The warnings that undermine the advice itself, and so stand beside the rule.
+_DOUBTS = ("unsupported_advice", "poor_overlap", "uncertain_rule")
+
+
+@dataclass(frozen=True)
+class ArmFacts:
+    label: str
+    colour: str
+    # The share of patients who are advised it, and the number who received it.
+    share: float
+    received: int
+    weights: WeightSummary | None
+
+
+@dataclass(frozen=True)
+class Card:
+    # Of two arms, the treated comes first.
+    arms: list[ArmFacts]
+    tailoring: str | None
+    doubts: list[Notice]
+
+    @property
+    def thinnest(self) -> ArmFacts | None:
+        sizes = {arm: arm.weights.effective_size for arm in self.arms if arm.weights}
+        return min(sizes, key=sizes.__getitem__, default=None)
+
+
+def card(fit: Fitted, stage: StageResult) -> Card:
+    arms, flow = arms_of(fit, stage.number), stage.flow
+    received = list(flow.by_arm.values()) or [flow.other, flow.treated]
+    facts = [
+        ArmFacts(
+            label=str(fit.state.treatment(stage.number).label(arm)),
+            colour=arms.fill(arm),
+            share=stage.arm_shares[arm],
+            received=received[arm],
+            weights=stage.treatment_weights[arm] if stage.treatment_weights else None,
+        )
+        for arm in range(len(arms))
+    ]
+    own = [notice for notice in fit.notices if notice.stage == stage.number]
+    return Card(
+        arms=facts[::-1] if len(arms) == 2 else facts,
+        tailoring=tailoring_text(fit.state, stage),
+        doubts=[notice for code in _DOUBTS for notice in own if notice.code == code],
+    )
+
+
+def observed_care(fit: Fitted) -> Estimate | None:
+    """None without patients, or if the refit fails: the value's figure then gives the reason."""
+    try:
+        return references(fit)["observed care"] if has_patients(fit) else None
+    except (BdtrError, np.linalg.LinAlgError):
+        return None
