@@ -6,6 +6,7 @@ from bdtr.plots._coefficients import coefficients
 from bdtr.plots._curves import effect_curves
 from bdtr.plots._effects import effects
 from bdtr.plots._missingness import gamma, missingness, sensitivity
+from bdtr.plots._modifiers import modifiers
 from bdtr.plots._rule import rule
 from bdtr.plots._sampler import energy, ess, rank, trace
 from bdtr.plots._tree import tree
@@ -22,6 +23,7 @@ __all__ = [
     "gamma",
     "loo",
     "missingness",
+    "modifiers",
     "predictive_check",
     "rank",
     "rule",

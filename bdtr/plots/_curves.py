@@ -42,9 +42,8 @@ def effect_curves(
     if variables is not None:
         names = inputs.chosen_variables(fit, stage, variables)
     elif len(names) > _MOST_CURVES:
-        note += f" Of {len(names)} covariates, the {_MOST_CURVES} first, the rule's ahead."
-        names = sorted(names, key=lambda name: name not in fit.state.stage(stage).rule.variables)
-        names = names[:_MOST_CURVES]
+        note += f" Of {len(names)} covariates, the {_MOST_CURVES} that change it most."
+        names = [name for name in fit.modifiers(stage)["variable"] if name in names][:_MOST_CURVES]
     if not names:
         raise InputError(f"Stage {stage} has no covariate to plot against. See `effects`.")
     if not patients.allowed.all():
@@ -101,6 +100,10 @@ def _mean_effects(fit: Fitted, stage: int, columns: Columns, share: Floats) -> F
     """Over each block of the same patients in `columns`, with (compared arms, patients) shares."""
     model, reference = inputs.q_model(fit, stage), fit.state.treatment(stage).reference
     rows, size = inputs.row_count(columns), share.shape[1]
+    if model.bounds:
+        # Risk differences are not linear in the design, so they are averaged patient by patient.
+        gains = from_reference(model.thinned(_RISK_DRAWS).gains(columns, rows), reference)
+        return np.einsum("davp,ap->dav", gains.reshape(*gains.shape[:2], -1, size), share)
     means = share @ model.effect.evaluate(columns, rows).reshape(rows // size, size, -1)
     coefficients = from_reference(model.contrast_draws, reference)
     return np.stack([linear_gains(coefficients[:, k], means[:, k]) for k in range(len(share))], 1)

@@ -41,4 +41,4 @@ def _is_zero_or_one(fit: Fitted) -> bool:
         return False
     if patients:
         return bool(np.isin(patients.outcome[~np.isnan(patients.outcome)], [0, 1]).all())
-    return False
+    return bool(last.q and last.q.bounds and np.allclose(sorted(last.q.bounds), [0, 1], atol=1e-6))

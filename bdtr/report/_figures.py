@@ -78,6 +78,8 @@ def _stage_plots(
     has_covariates = bool(varying_history(fit, stage.number))
     if stage.q and has_patients(fit):
         yield "effects", {}
+    if stage.q and has_covariates and (stage.modifiers or has_patients(fit)):
+        yield "modifiers", {}
     if stage.q and has_covariates and has_patients(fit):
         yield "effect_curves", {}
     if stage.gamma_ee:
