@@ -7,6 +7,7 @@ nutpie as a function. That takes internals of both libraries; `by_pymc` does wit
 
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,8 @@ def prepare(target: Target, root: Floats, progress: Progress) -> Callable[..., C
     """Compile, and give the function of (run, advance) that samples."""
     size = len(target.mode)
     with own_settings():
+        if target.numba_module:
+            import_module(target.numba_module)
         if target.kind not in _compiled:
             _announce(target.kind, progress)
             _compiled[target.kind] = _compile(target.build())

@@ -21,6 +21,8 @@ class Target:
     # A normal approximation, which preconditions the run.
     mode: Floats
     covariance: Floats
+    # The module that teaches Numba the model's own Ops. PyMC's sampler does without it.
+    numba_module: str = ""
 
 
 @dataclass(frozen=True)

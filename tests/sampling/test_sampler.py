@@ -68,6 +68,18 @@ def test_a_fit_falls_back_and_says_so(clinic, quick_fit, monkeypatch, capsys, tm
     assert usual.threshold(2).low < fit.threshold(2).estimate < usual.threshold(2).high
 
 
+def test_a_fit_falls_back_if_pytensor_has_changed(quick_fit, monkeypatch):
+    from bdtr.estimators.qfunction import model  # noqa: F401  # so that it is put back afterwards
+
+    monkeypatch.delattr("pytensor.link.numba.dispatch.basic.register_funcify_default_op_cache_key")
+    for name in ("model", "evidence_op", "evidence_numba"):
+        monkeypatch.delitem(sys.modules, f"bdtr.estimators.qfunction.{name}", raising=False)
+    scenario = bdtr.simulation.get_scenario("sim1")
+    data = scenario.simulate(100, seed=1)
+    fit = quick_fit(data, scenario.study, "bayes", chains=1, draws=20, tune=20)
+    assert any("register_funcify" in notice.message for notice in fit.notices)
+
+
 @pytest.mark.parametrize("stop", [5, 30], ids=["tuning", "drawing"])
 def test_ctrl_c_in_the_fallback_gives_no_half_trace(stop, monkeypatch):
     from bdtr.runtime.progress import Bar

@@ -15,6 +15,7 @@ from bdtr.sampling import Sampler, Target
 # A step of NUTS costs the cube of the columns sampled. Up to this many, all are.
 _ALL_SAMPLED = 100
 _LEADING_COLUMNS, _LEADING_TERMS = 48, 16
+_NUMBA_MODULE = "bdtr.estimators.qfunction.evidence_numba"
 
 
 def leading_terms(regression: Regression) -> Indices:
@@ -64,7 +65,7 @@ class SampledScales:
         }
         mode = np.append(np.zeros(count), np.log(regression.noise))
         covariance = np.diag(np.append(np.ones(count), 1 / (2 * regression.totals[1])))
-        return Target("q", "Q-function", q_model, data, [count, 1], mode, covariance)
+        return Target("q", "Q-function", q_model, data, [count, 1], mode, covariance, _NUMBA_MODULE)
 
     def at(self, chunk: slice, coefficients: Floats) -> Floats:
         """(draws, sampled + 1) log scales, where each draw's own inputs have this fit.
