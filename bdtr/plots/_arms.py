@@ -39,7 +39,10 @@ class Arms:
 
 def arms_of(fit: Fitted, stage: int) -> Arms:
     treatment = fit.state.treatment(stage)
-    names = tuple(short(repr(label), 24) for label in treatment.levels or ())
+    labels = treatment.levels or ()
+    # As a panel's title or in a legend, a bare number would not look like an arm.
+    lead = "arm " * (len(labels) > 2 and not any(isinstance(label, str) for label in labels))
+    names = tuple(lead + short(repr(label), 24) for label in labels)
     return Arms(names, _colours(fit)[stage - 1], treatment.reference, treatment.compared_arms)
 
 

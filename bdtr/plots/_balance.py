@@ -59,7 +59,6 @@ def balance(fit: Fitted, *, stage: int = 1) -> Figure:
     labels, rows = [short(list(terms)[index]) for index in order], np.arange(len(order))
     note = f"The {_MAX_ROWS} least balanced of {len(terms)}. " * (len(terms) > _MAX_ROWS)
     note += "Before weighting, the worst arm is shown." * (len(shown[0].dots) > 1)
-    legend_rows = 1 + (len(shown[0].dots) > 3)
     figure, panels = canvas(
         fit,
         f"Stage {stage}: covariate balance",
@@ -68,7 +67,7 @@ def balance(fit: Fitted, *, stage: int = 1) -> Figure:
         left=label_margin(labels),
         gap=0.35,
         titled=True,
-        legend_rows=legend_rows,
+        legend_rows=1 + (len(shown[0].dots) > 3),
         note=note,
     )
     for axes, panel, gap in zip(panels, shown, gaps, strict=True):
@@ -81,7 +80,7 @@ def balance(fit: Fitted, *, stage: int = 1) -> Figure:
         reach = 1.08 * max(1.2 * _USUAL_LIMIT, gap.max())
         axes.set(xlim=(-0.02 * reach, reach), title=panel.title)
         axes.set_xlabel("absolute standardised difference")
-    legend(figure, rows=legend_rows)
+    legend(figure)
     return figure
 
 

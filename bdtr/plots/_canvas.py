@@ -69,6 +69,9 @@ def styled(plot: Callable[_Options, Figure]) -> Callable[_Options, Figure]:
 class Plot(Figure):
     """Notebooks show a plain `Figure` only once pyplot has been started."""
 
+    # The room that `canvas` kept for a legend: its rows, and its top in inches from the bottom.
+    legend_rows, legend_top = 1, 0.0
+
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
         self.savefig(buffer, format="png")
@@ -87,19 +90,20 @@ def canvas(
     gap: float = 0.65,
     titled: bool = False,
     legend_rows: int = 1,
+    tick_lines: int = 1,
     note: str = "",
     **options: Any,
-) -> tuple[Figure, list[Axes]]:
+) -> tuple[Plot, list[Axes]]:
     """Panels `height` inches tall, under the study's title, which says if data are simulated."""
     columns = min(columns, panels)
     rows, notes = ceil(panels / columns), textwrap.wrap(note, _NOTE_CHARACTERS)
     top = 0.45 + 0.2 * bool(fit.study.title) + 0.22 * titled
-    bottom, between = (
-        0.6 + (0.05 + 0.2 * legend_rows) * bool(legend_rows) + 0.15 * len(notes),
-        0.65 + 0.2 * titled,
-    )
+    under = 0.13 * (tick_lines - 1)
+    bottom = 0.6 + under + (0.05 + 0.2 * legend_rows) * bool(legend_rows) + 0.15 * len(notes)
+    between = 0.65 + under + 0.2 * titled
     total = top + rows * height + (rows - 1) * between + bottom
     figure = Plot(figsize=(WIDTH, total), dpi=120, facecolor="white")
+    figure.legend_rows, figure.legend_top = legend_rows, bottom - under - 0.44
     grid = figure.add_gridspec(
         rows,
         columns,
@@ -124,16 +128,16 @@ def canvas(
     return figure, axes
 
 
-def legend(figure: Figure, handles: Sequence[Any] = (), rows: int = 1) -> None:
+def legend(figure: Plot, handles: Sequence[Any] = ()) -> None:
     """Under the panels: `handles`, or else each distinct label in the figure."""
     labelled = handles or [h for axes in figure.axes for h in axes.get_legend_handles_labels()[0]]
-    distinct = {handle.get_label(): handle for handle in labelled}
-    below = min(axes.get_position().y0 for axes in figure.axes) - 0.44 / figure.get_figheight()
+    if not (distinct := {handle.get_label(): handle for handle in labelled}):
+        return
     figure.legend(
         handles=list(distinct.values()),
         loc="upper center",
-        bbox_to_anchor=(0.5, below),
-        ncols=ceil(len(distinct) / rows),
+        bbox_to_anchor=(0.5, figure.legend_top / figure.get_figheight()),
+        ncols=ceil(len(distinct) / figure.legend_rows),
         frameon=False,
     )
 

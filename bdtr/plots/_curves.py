@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bdtr.cohort.variable import BLANK
-from bdtr.numerics.arms import from_reference, linear_gains
+from bdtr.numerics.arms import from_reference
 from bdtr.numerics.arrays import Columns, Floats, spread_rows, take_rows
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._arms import Arms, arms_of
@@ -47,11 +47,11 @@ def effect_curves(
     if not names:
         raise InputError(f"Stage {stage} has no covariate to plot against. See `effects`.")
     if not patients.allowed.all():
-        note += " Each curve is for patients who may have both its arms."
+        note += " Each curve is for patients who may have both its arms, and stops where none may."
     if fit.settings.is_bayesian and len(arms.compared) > _MOST_BANDS:
         note += " With so many arms, the curves' bands are left out."
     every, columns = spans(fit, stage), 3 if len(names) in (5, 6, 9) else min(4, len(names))
-    legend_rows = (len(arms) > 2) + (len(arms) > 5)
+    legend_rows, characters = (len(arms) > 2) + (len(arms) > 5), 96 // columns + 3
     figure, panels = canvas(
         fit,
         f"Stage {stage}: the effect of {contrast_name(arms)} along each covariate",
@@ -60,6 +60,7 @@ def effect_curves(
         height=2.1 if len(names) <= 4 else 1.3,
         gap=0.3,
         legend_rows=legend_rows,
+        tick_lines=max(every[name].tick_lines(characters) for name in names),
         note=note,
     )
     for axes, name in zip(panels, names, strict=True):
@@ -69,11 +70,11 @@ def effect_curves(
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=2.7)
         for index in range(len(arms.compared)):
             _draw_curve(axes, span, values, draws[:, index], arms, index)
-        span.along_x(axes, 96 // columns + 3)
+        span.along_x(axes, characters)
     outcome = outcome_of(fit)
     share_y(panels, columns, outcome.effect if outcome.is_chance else "effect")
     if legend_rows:
-        legend(figure, [arms.patch(arm) for arm in arms.compared], rows=legend_rows)
+        legend(figure, [arms.patch(arm) for arm in arms.compared])
     return figure
 
 
@@ -81,32 +82,33 @@ def _average_effects(
     fit: Fitted, stage: int, patients: inputs.Sample, name: str, values: Floats
 ) -> Floats:
     """(draws, compared arms, values). A BLANK comes last, and is for those who have one."""
-    is_blank, treatment = patients.columns[name] == BLANK, fit.state.treatment(stage)
-    may = patients.allowed[treatment.compared_arms] & patients.allowed[treatment.reference]
-    parts = []
+    is_blank, parts = patients.columns[name] == BLANK, []
     for among, given in ((~is_blank, values[values != BLANK]), (is_blank, values[values == BLANK])):
         if len(given):
             rows = np.flatnonzero(among)[spread_rows(int(among.sum()), _PATIENTS)]
             columns = take_rows(patients.columns, np.tile(rows, len(given)))
             columns[name] = np.repeat(given, len(rows))
-            weight = (may * patients.weight)[:, rows]
-            total = weight.sum(axis=1, keepdims=True)
-            share = weight / np.where(total > 0, total, np.nan)
-            parts.append(_mean_effects(fit, stage, inputs.for_models(fit, stage, columns), share))
+            parts.append(_mean_effects(fit, stage, columns, patients.weight[rows]))
     return np.concatenate(parts, axis=2)
 
 
-def _mean_effects(fit: Fitted, stage: int, columns: Columns, share: Floats) -> Floats:
-    """Over each block of the same patients in `columns`, with (compared arms, patients) shares."""
-    model, reference = inputs.q_model(fit, stage), fit.state.treatment(stage).reference
-    rows, size = inputs.row_count(columns), share.shape[1]
+def _mean_effects(fit: Fitted, stage: int, coded: Columns, weight: Floats) -> Floats:
+    """Over each block of the same patients in `coded`, who have these weights."""
+    model, treatment = inputs.q_model(fit, stage), fit.state.treatment(stage)
+    columns, rows = inputs.for_models(fit, stage, coded), inputs.row_count(coded)
+    allowed = inputs.allowed_arms(fit, stage, coded)
+    may = allowed[treatment.compared_arms] & allowed[treatment.reference]
+    # (compared arms, values, patients)
+    share = may.reshape(len(may), -1, len(weight)) * weight
+    share /= np.where(share.any(axis=2), share.sum(axis=2), np.nan)[..., None]
     if model.bounds:
         # Risk differences are not linear in the design, so they are averaged patient by patient.
-        gains = from_reference(model.thinned(_RISK_DRAWS).gains(columns, rows), reference)
-        return np.einsum("davp,ap->dav", gains.reshape(*gains.shape[:2], -1, size), share)
-    means = share @ model.effect.evaluate(columns, rows).reshape(rows // size, size, -1)
-    coefficients = from_reference(model.contrast_draws, reference)
-    return np.stack([linear_gains(coefficients[:, k], means[:, k]) for k in range(len(share))], 1)
+        gains = from_reference(model.thinned(_RISK_DRAWS).gains(columns, rows), treatment.reference)
+        return np.einsum("davp,avp->dav", gains.reshape(-1, *share.shape), share)
+    design = model.effect.evaluate(columns, rows).reshape(*share.shape[1:], -1)
+    means = share.swapaxes(0, 1) @ design
+    coefficients = from_reference(model.contrast_draws, treatment.reference)
+    return np.einsum("daw,vaw->dav", coefficients, means, optimize=True)
 
 
 def _draw_curve(

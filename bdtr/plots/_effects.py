@@ -40,9 +40,9 @@ def effects(fit: Fitted, *, stage: int = 1) -> Figure:
         panels=len(arms.compared),
         columns=across,
         height=2.5 if len(arms) < 5 else 1.7,
-        gap=0.3,
+        gap=0.42,
         titled=len(arms) > 2,
-        legend_rows=1 + (len(arms) > 2),
+        legend_rows=1 + (len(arms) > 2 and fit.settings.is_bayesian),
         note=note,
     )
     for index, (axes, arm) in enumerate(zip(panels, arms.compared, strict=True)):
@@ -56,7 +56,9 @@ def effects(fit: Fitted, *, stage: int = 1) -> Figure:
             sides = (arm, base) if fit.study.goal == "maximize" else (base, arm)
             _intervals(axes, edges, draws[:, index, rows], arms, *sides)
         axes.axhline(0, color=GREY, linewidth=0.8)
-        axes.plot(places, mean[rows], color=INK, linewidth=1.6, label="effect")
+        colour = INK if fit.settings.is_bayesian or len(arms) == 2 else arms.colours[arm]
+        label = "effect" if colour == INK else None
+        axes.plot(places, mean[rows], color=colour, linewidth=1.6, label=label)
         if result.support:
             rare = [result.support.lacking(columns, np.full(patients.size, k)) for k in (arm, base)]
             _rug(axes, places[(rare[0] | rare[1])[rows]])
@@ -64,7 +66,7 @@ def effects(fit: Fitted, *, stage: int = 1) -> Figure:
         axes.set_title(arms.names[arm] if len(arms) > 2 else "")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
     share_y(panels, across, outcome_of(fit).effect)
-    legend(figure, rows=1 + (len(arms) > 2))
+    legend(figure)
     return figure
 
 

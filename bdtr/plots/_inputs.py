@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdtr.cohort.blanks import fill_blanks
+from bdtr.cohort.conditions import permission
 from bdtr.estimators.qfunction.fitted import QModel
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask, blank_name, spread_rows
 from bdtr.results.fitted import Fitted
@@ -49,17 +50,22 @@ def sample(fit: Fitted, stage: int, most: int | None = None) -> Sample:
     """All of the stage's patients, or `most` evenly spread ones."""
     state, kept = fit.state, fit.state.patient_data
     rows, treatment = kept.stages[stage - 1].rows, state.treatment(stage)
-    places = spread_rows(len(rows), most or len(rows))
-    rows, allowed = rows[places], state.stage_allowed(stage)
+    rows = rows[spread_rows(len(rows), most or len(rows))]
     coded = {name: kept.columns[name][rows] for name in (*fit.study.history(stage), treatment.name)}
     categories = {name: coded[name] for name in coded if state.variables[name].levels}
-    anyone = np.ones((len(treatment.levels or ()), len(rows)), dtype=bool)
     return Sample(
         columns=coded | fill_blanks(categories, state.variables, ()),
         arm=coded[treatment.name].astype(int),
         weight=np.ones(len(rows)) if kept.weight is None else kept.weight[rows],
-        allowed=anyone if allowed is None else allowed[:, places],
+        allowed=allowed_arms(fit, stage, coded),
     )
+
+
+def allowed_arms(fit: Fitted, stage: int, columns: Columns) -> Mask:
+    """(arms, patients) by the stage's `only_if`."""
+    found = permission(fit.study.stages[stage - 1], stage, columns, fit.state.variables)
+    shape = fit.state.stage(stage).rule.arm_count, row_count(columns)
+    return np.ones(shape, dtype=bool) if found is None else found == 1
 
 
 def for_models(fit: Fitted, stage: int, columns: Columns) -> Columns:

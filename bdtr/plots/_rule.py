@@ -19,6 +19,8 @@ _LINES = ((INK, "solid"), (ORANGE, "dashed"))
 _SHARE_LEVELS = [0, 0.025, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.975, 1]
 # With more than two arms, white of these opacities veils the colours between these agreements.
 _AGREEMENT_LEVELS, _VEILS = [-1, 0.6, 0.9, 0.975], [0.78, 0.55, 0.3]
+# What the horizontal axis has room for.
+_CHARACTERS = 90
 _MOST_DOTS, _MOST_CELLS = 600, 60
 
 
@@ -56,6 +58,7 @@ def rule(
         left=1.5 if has_words else 0.85,
         right=1.15 if is_map and len(arms) == 2 else 0.25,
         legend_rows=1 + (len(arms) > 3),
+        tick_lines=shown.spans[0].tick_lines(_CHARACTERS),
         note=note.strip(),
     )
     if is_map:
@@ -66,9 +69,9 @@ def rule(
         axes.set(yticks=np.linspace(0, 1, 5), ylabel=meaning)
         (_two_arm_curve if len(arms) == 2 else _arm_stack)(axes, shown, arms, meaning)
         _patient_histogram(axes, shown)
-    shown.spans[0].along_x(axes, 90)
+    shown.spans[0].along_x(axes, _CHARACTERS)
     patches = [arms.patch(arm) for arm in range(len(arms)) if len(arms) > 2]
-    legend(figure, [*patches, *axes.get_legend_handles_labels()[0]], rows=1 + (len(arms) > 3))
+    legend(figure, [*patches, *axes.get_legend_handles_labels()[0]])
     return figure
 
 
@@ -155,7 +158,18 @@ def _cells_or_patients(axes: Axes, shown: Slice, texts: list[str]) -> None:
             axes.text(column, row, text, ha="center", va="center", size=10)
     elif shown.patients:
         across, up = (seen[:: max(1, len(seen) // _MOST_DOTS)] for seen in shown.patients)
-        axes.plot(across, up, ".", color=INK, alpha=0.5, ms=4, mew=0, label="patients")
+        axes.plot(
+            across,
+            up,
+            ".",
+            color=INK,
+            alpha=0.5,
+            zorder=3,
+            ms=4,
+            mew=0,
+            clip_on=False,
+            label="patients",
+        )
 
 
 def _boundaries(axes: Axes, shown: Slice, arms: Arms) -> None:

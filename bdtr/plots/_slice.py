@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdtr.cohort.cohort import Cohort, decode
-from bdtr.cohort.conditions import permission
 from bdtr.estimators.rules.rule import Rule, ScoreRule, arm_shares
 from bdtr.numerics.arms import NO_ARM, all_arms
 from bdtr.numerics.arrays import Columns, Floats, Indices, Mask
@@ -56,8 +55,7 @@ def rule_slice(
     shown, points = [every[name] for name in names], (_CURVE_POINTS, _MAP_POINTS)[len(names) - 1]
     grid = _grid(every, shown, points)
     columns, size = inputs.for_models(fit, stage, grid), inputs.row_count(grid)
-    permitted = permission(fit.study.stages[stage - 1], stage, grid, fit.state.variables)
-    allowed = None if permitted is None else permitted == 1
+    allowed = inputs.allowed_arms(fit, stage, grid)
     choices = [Choice(f"{fit.method} rule", _lead(result.rule, columns, allowed))]
     used = {*result.rule.variables, *_barring(fit, stage)}
     if other is not None:
@@ -118,7 +116,7 @@ def _grid(every: dict[str, Span], shown: list[Span], points: int) -> Columns:
 def _lead(rule: Rule, columns: Columns, allowed: Mask | None) -> Floats:
     """Where scores alone decide it is the lead over the runner-up, whose contours are smooth."""
     size = inputs.row_count(columns)
-    if isinstance(rule, ScoreRule) and allowed is None:
+    if isinstance(rule, ScoreRule) and (allowed is None or allowed.all()):
         scores = all_arms(rule.score(columns, size))
         runner_up, best = np.sort(scores, axis=0)[-2:]
         return scores - np.where(scores == best, runner_up, best)

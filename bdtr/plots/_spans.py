@@ -14,7 +14,7 @@ from bdtr.plots._canvas import short
 from bdtr.results.fitted import Fitted
 
 # Where the strip for a blank starts and ends, in widths of the range from its upper end.
-_STRIP = np.array([0.06, 0.24])
+_STRIP = np.array([0.05, 0.23])
 # Steps of the golden ratio scatter patients evenly, and the same way every time.
 _GOLDEN = 0.618
 
@@ -60,9 +60,13 @@ class Span:
         scatter = (np.arange(len(values)) * _GOLDEN % 1 - 0.5) * 0.8
         if self.labels:
             return np.searchsorted(self.values, values) + scatter
-        # A high value must not be taken for a blank.
-        inside = np.where(values > self.values[1], np.nan, values)
+        # A value past the ends is left out, so that it cannot be taken for a blank.
+        inside = np.where((values < self.values[0]) | (values > self.values[1]), np.nan, values)
         return np.where(values == BLANK, self.strip.mean() + scatter * np.ptp(self.strip), inside)
+
+    def tick_lines(self, characters: int) -> int:
+        is_staggered = self.labels and "\n" in "".join(self._level_ticks(characters)[1])
+        return 2 if is_staggered or self.blank else 1
 
     def along_x(self, axes: Axes, characters: int) -> None:
         """Limits, ticks and label, for an axis with room for this many characters."""
@@ -93,7 +97,9 @@ class Span:
     def _blank_ticks(self, most: int) -> tuple[list[float], list[str]]:
         low, high = self.values
         rounded = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
-        places = [place for place in rounded if low <= place <= high]
+        # On a short axis the last number would run into the blank's name.
+        last = high - 0.06 * (high - low) * (most < 5)
+        places = [place for place in rounded if low <= place <= last]
         labels = [f"{place + 0:g}" for place in np.round(places, 12)]
         return [*places, self.strip.mean()], [*labels, (self.blank or "").replace(" ", "\n")]
 

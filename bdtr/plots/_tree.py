@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -43,9 +43,9 @@ def tree(fit: Fitted, *, stage: int = 1) -> Figure:
         )
     words, arms, outcome = vocabulary(fit.state, result), arms_of(fit, stage), outcome_of(fit)
     rows = _rows(result.rule, words)
-    against = f"{arms.names[1]} less {arms.names[0]}"
+    against = f"{arms.names[arms.compared[0]]} less that on {arms.names[arms.reference]}"
     if len(arms) > 2:
-        against = "the advised arm less the leaf's next best"
+        against = "the advised arm less that on the leaf's next best"
     figure, (axes,) = canvas(
         fit,
         f"Stage {stage}: the rule as a tree",
@@ -102,6 +102,11 @@ def _branch(axes: Axes, place: int, row: _Row) -> None:
         axes.plot(*elbow, transform=where, color=GREY, lw=1, clip_on=False, scalex=False)
 
 
+def _reversed(leaf: Leaf) -> Leaf:
+    effect, high, low = (None if x is None else -x for x in (leaf.effect, leaf.low, leaf.high))
+    return replace(leaf, compared=leaf.compared[::-1], effect=effect, low=low, high=high)
+
+
 def _leaf(axes: Axes, place: int, leaf: Leaf, arms: Arms, words: Vocabulary, total: int) -> None:
     arm, where = leaf.ranking[0], axes.get_yaxis_transform()
     colour, advice = arms.colours[arm], f"give {short(arms.names[arm], 16)}"
@@ -113,6 +118,8 @@ def _leaf(axes: Axes, place: int, leaf: Leaf, arms: Arms, words: Vocabulary, tot
     axes.text(_across(_SIZES), place, size, transform=where, va="center", ha="right", size=8)
     axes.axhline(place, color=FAINT, linewidth=0.6, zorder=0)
     text = "no choice of arm"
+    if len(arms) == 2 and leaf.compared[0] == arms.reference:
+        leaf = _reversed(leaf)
     if leaf.effect is not None:
         text = compact({"estimate": leaf.effect, "low": leaf.low, "high": leaf.high})
         if leaf.low is not None and leaf.high is not None:

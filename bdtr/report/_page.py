@@ -94,6 +94,7 @@ def _environment() -> Environment:
         "share": _share,
         "with_code": _with_code,
         "sentence": _sentence,
+        "indented": _indented,
     }
     return environment
 
@@ -110,6 +111,17 @@ def _sentence(text: str) -> str:
     """A rule of several lines reads as a list, and has no full stop."""
     lines = [line[:1].upper() + line[1:] for line in text.split("\n")]
     return "\n".join(lines) + "." * (len(lines) == 1)
+
+
+def _indented(text: str) -> str:
+    """Each of several lines is a block, so that it keeps its indent when it wraps."""
+    if "\n" not in text:
+        return text
+    block = Markup('<span class="line" style="margin-left: {:g}em">{}</span>')
+    return Markup("\n").join(
+        block.format(0.75 * (len(line) - len(line.lstrip())), line.lstrip())
+        for line in text.split("\n")
+    )
 
 
 def _with_code(text: str) -> Markup:

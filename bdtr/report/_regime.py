@@ -35,6 +35,10 @@ class Card:
     doubts: list[Notice]
 
     @property
+    def lacks_support(self) -> bool:
+        return any(doubt.code == "unsupported_advice" for doubt in self.doubts)
+
+    @property
     def thinnest(self) -> ArmFacts | None:
         sizes = {arm: arm.weights.effective_size for arm in self.arms if arm.weights}
         return min(sizes, key=sizes.__getitem__, default=None)
