@@ -11,6 +11,7 @@ from bdtr.analysis.regimes import fitted_choices
 from bdtr.analysis.valuation import Valuer
 from bdtr.numerics.arrays import Floats
 from bdtr.results.fitted import Fitted
+from bdtr.results.summary import NORMAL_95
 from bdtr.runtime.cores import one_thread
 from bdtr.runtime.errors import InputError
 
@@ -29,28 +30,35 @@ def survival_curves(fit: Fitted, times: float | Iterable[float] | None = None) -
     valuer = Valuer(fit.state.cohort, fit.settings)
     sample = valuer.among()
     policies = {REGIME: fitted_choices(fit, valuer.cohort, valuer.stages), **valuer.references()}
+    curves = []
     with one_thread():
-        curves = [
-            pd.DataFrame(
-                {"policy": name, "time": grid, **_curve([sample.survival(arms, t) for t in grid])}
-            )
-            for name, arms in policies.items()
-        ]
+        for name, arms in policies.items():
+            curve = _curve([sample.survival(arms, time) for time in grid], valuer.stages[0].size)
+            curves.append(pd.DataFrame({"policy": name, "time": grid, **curve}))
     return pd.concat(curves, ignore_index=True)
 
 
-def _curve(points: list[Valuation]) -> dict[str, Floats]:
-    """Each time is estimated alone, so the nearest curve that never rises is reported."""
+def _curve(points: list[Valuation], patients: int) -> dict[str, Floats]:
+    """Each time is estimated alone, so the nearest curve that never rises is reported.
 
-    def falling(values: list[float]) -> Floats:
+    The band is Wilson's, for the number of patients that would give the same standard error.
+    """
+
+    def falling(values: Floats) -> Floats:
         return np.clip(isotonic_regression(values, increasing=False).x, 0, 1)
 
-    survival, limits = falling([point.value for point in points]), [p.estimate for p in points]
+    survival = falling(np.array([point.value for point in points]))
+    error = np.sqrt([point.variance for point in points])
+    # Within an error of 0 or 1, the estimate says little about the binomial variance.
+    rarer = np.clip(np.minimum(survival, 1 - survival), np.clip(error, 1e-9, 0.5), 0.5)
+    added = NORMAL_95**2 * np.maximum(error**2 / (rarer * (1 - rarer)), 1 / patients)
+    centre = (survival + added / 2) / (1 + added)
+    reach = np.sqrt(added * survival * (1 - survival) + added**2 / 4) / (1 + added)
     return {
         "survival": survival,
-        "low": np.minimum(falling([limit.low for limit in limits]), survival),
-        "high": np.maximum(falling([limit.high for limit in limits]), survival),
-        "standard_error": np.array([limit.standard_error for limit in limits]),
+        "low": np.minimum(falling(centre - reach), survival),
+        "high": np.maximum(falling(centre + reach), survival),
+        "standard_error": error,
     }
 
 

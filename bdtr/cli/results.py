@@ -12,13 +12,20 @@ from bdtr.results import advice
 from bdtr.results.fitting import point_twin
 from bdtr.runtime.errors import BdtrError
 from bdtr.runtime.output import write_csv, write_text
+from bdtr.study import Study
 
 FILES = ("fit.nc", "summary.json", "recommendations.csv", "report.html")
+CURVES = "survival.csv"
+
+
+def result_files(study: Study) -> tuple[str, ...]:
+    return (*FILES, CURVES) if study.survival else FILES
 
 
 def write_results(fit: Fit, data: pd.DataFrame, folder: Path, incomplete: str = "blank") -> None:
     """Save and print the fit first, so that a later failure cannot lose it."""
-    saved, *others = (folder / name for name in FILES)
+    names = result_files(fit.study)
+    saved, *others = (folder / name for name in names)
     fit.save(saved)
     # These describe the fit that was replaced. Emptied, not deleted, they keep their permissions.
     for stale in filter(Path.exists, others):
@@ -29,7 +36,7 @@ def write_results(fit: Fit, data: pd.DataFrame, folder: Path, incomplete: str = 
         for path in filter(Path.exists, others):
             if not path.stat().st_size:
                 path.unlink()
-    print(f"\nWrote {', '.join(FILES)} to {folder}", file=sys.stderr)
+    print(f"\nWrote {', '.join(names)} to {folder}", file=sys.stderr)
 
 
 def _write_others(
@@ -40,6 +47,7 @@ def _write_others(
     summary: Path,
     recommendations: Path,
     report: Path,
+    curves: Path | None = None,
 ) -> None:
     content = fit.summary().to_dict()
     write_text(summary, json_text(content))
@@ -49,6 +57,8 @@ def _write_others(
     )
     text = str(fit.summary())
     try:
+        if curves:
+            write_csv(curves, fit.survival_curves())
         twin = None
         if fit.settings.is_bayesian:
             twin = Fit(point_twin(fit.state))

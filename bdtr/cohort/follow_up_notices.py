@@ -30,6 +30,6 @@ def follow_up_notices(cohort: Cohort) -> Iterator[Notice]:
                 "few_at_risk",
                 f"Few patients remain at risk at the horizon of {horizon:g}: {', '.join(found)}.",
                 "They stand for all who were censored, so late survival may be understated and "
-                f"its interval too narrow. Each arm has {FEW_AT_RISK} up to {reach:g}.",
+                f"its interval too narrow. At {float(f'{reach:.3g}'):g}, each arm has about {FEW_AT_RISK}.",
                 number,
             )

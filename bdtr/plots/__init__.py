@@ -9,6 +9,7 @@ from bdtr.plots._missingness import gamma, missingness, sensitivity
 from bdtr.plots._modifiers import modifiers
 from bdtr.plots._rule import rule
 from bdtr.plots._sampler import energy, ess, rank, trace
+from bdtr.plots._survival import survival
 from bdtr.plots._tree import tree
 from bdtr.plots._value import value
 from bdtr.plots._weights import weights
@@ -28,6 +29,7 @@ __all__ = [
     "rank",
     "rule",
     "sensitivity",
+    "survival",
     "trace",
     "tree",
     "value",

@@ -17,6 +17,8 @@ _LEVEL_SD = 2.0
 _GUESSED_SDS = np.array([0.5, 0.25, 0.1, 0.1])
 # A product of the treatment with a variable of more levels has too few censored in each cell.
 _WIDEST_PRODUCT = 8
+# With fewer, the variable that stands out among many is mostly one that fits them by chance.
+_CENSORED_PER_VARIABLE = 10
 _MAX_STEPS, _SETTLED = 100, 1e-6
 
 
@@ -102,5 +104,6 @@ def _features(stage: StageData, pieces: Pieces, outcome: Floats) -> list[Feature
     screen = Screen(stage, features)
     surprise = stage.censored - pieces.exposure.sum(axis=1)
     screened = [screen(surprise, np.arange(stage.size)), screen(outcome, stage.respondents)]
-    kept = {*strongest(screened, FEW), stage.spec.time}
+    most = min(FEW, int(stage.censored.sum()) // _CENSORED_PER_VARIABLE)
+    kept = {*strongest(screened, most), stage.spec.time}
     return [feature for feature in features if feature.name in kept]
