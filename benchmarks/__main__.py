@@ -37,6 +37,13 @@ def fits(unit):
     ):
         found = measure("fit", *arguments)
         row(work, found["seconds"], f"R/{divisor}", unit / divisor, found["sampler"])
+    # With no one censored, a survival fit is the ordinary fit to min(T, horizon).
+    ordinary, censored = (
+        measure("fit", "survival:history", 2000, "bayes", 3, version)
+        for version in ("complete", "observed")
+    )
+    target, limit = f"2 × {ordinary['seconds']:.1f} s (uncensored)", 2 * ordinary["seconds"]
+    row("`bayes`, survival, n = 2,000", censored["seconds"], target, limit, censored["sampler"])
 
 
 def commands(unit):

@@ -26,14 +26,14 @@ def yardstick():
         return {"seconds": timed(lambda: np.linalg.eigh(matrix), 5)[0]}
 
 
-def fit(name, size, method, repeats):
+def fit(name, size, method, repeats, version="observed"):
     import bdtr
     from bdtr.simulation import get_scenario
 
     scenario, options = get_scenario(name), {"method": method, "seed": 1, "progress": False}
     # A tiny fit first, so that imports and compilation are not timed.
     bdtr.fit(scenario.simulate(300, seed=0), scenario.study, draws=10, tune=10, **options)
-    data = scenario.simulate(int(size), seed=1)
+    data = scenario.simulate(int(size), seed=1, complete=version == "complete")
     seconds, result = timed(lambda: bdtr.fit(data, scenario.study, **options), int(repeats))
     found = result.convergence
     return {

@@ -24,7 +24,7 @@ def predictive(state: State) -> xr.DataTree:
     here from their Gaussian given the sampled scales, without the bootstrap.
     """
     cohort, result = state.cohort, state.stages[-1]
-    response_weight = state.patient_data.stages[-1].response_weight
+    inverse_weight = state.patient_data.stages[-1].inverse_weight
     model, scales = result.q, result.scales
     if not (
         scales
@@ -36,7 +36,7 @@ def predictive(state: State) -> xr.DataTree:
     stage, basis = stage_data(cohort)[-1], QBasis(model.main, model.effect)
     rows = spread_rows(len(stage.respondents), _MAX_PATIENTS)
     outcome = cohort.outcome[stage.rows[stage.respondents[rows]]]
-    weight = response_weight * stage.sampling[stage.seen]
+    weight = inverse_weight * stage.sampling[stage.seen]
     generator = Draws(1, state.settings.seed).generator("predictive", stage.number)
     mean = stage.scale.user(
         likelihood_draws(stage, basis, scales, weight, rows, generator, is_logit=bool(model.bounds))

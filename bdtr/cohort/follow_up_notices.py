@@ -26,10 +26,11 @@ def follow_up_notices(cohort: Cohort) -> Iterator[Notice]:
                 found.append(f"{left} of {given.sum():,} on {label!r}")
                 reach = min(reach, times[-FEW_AT_RISK:][0])
         if found:
+            rounded = np.format_float_positional(reach, 3, fractional=False, trim="-")
             yield Notice(
                 "few_at_risk",
                 f"Few patients remain at risk at the horizon of {horizon:g}: {', '.join(found)}.",
                 "They stand for all who were censored, so late survival may be understated and "
-                f"its interval too narrow. At {float(f'{reach:.3g}'):g}, each arm has about {FEW_AT_RISK}.",
+                f"its interval too narrow. At {rounded}, each arm has about {FEW_AT_RISK}.",
                 number,
             )

@@ -9,9 +9,10 @@ from bdtr.analysis.survival_curves import REGIME, survival_curves
 from bdtr.analysis.valuation import OBSERVED_CARE
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import BLUE, FAINT, INK, ORANGE, canvas, legend, short, styled
+from bdtr.plots._value import policy_label
 from bdtr.results.fitted import Fitted
 
-_COLUMNS = 3
+_COLUMNS, _TITLE_CHARACTERS = 3, 36
 
 
 @styled
@@ -32,15 +33,14 @@ def survival(fit: Fitted) -> Figure:
         height=1.9,
         gap=0.3,
         titled=True,
-        note="Bands are pointwise 95% intervals. The regime was learned from these patients, so its "
-        "curve is optimistic; evaluate gives a held-out value.",
+        note="Bands are pointwise 95% intervals. The regime was learned from these patients, so "
+        "its curve is optimistic; evaluate gives a held-out value.",
     )
     for index, (axes, (name, curve)) in enumerate(zip(panels, curves.items(), strict=True)):
         _draw(axes, regime, BLUE, REGIME)
         is_observed = name == OBSERVED_CARE
         _draw(axes, curve, *((INK, name) if is_observed else (ORANGE, "fixed treatment")))
-        arms = str(name).split(" then ")
-        axes.set_title(" → ".join(short(arm, max(4, 36 // len(arms))) for arm in arms))
+        axes.set_title(policy_label(str(name), _TITLE_CHARACTERS))
         axes.set(xlim=(0, spec.horizon), ylim=(max(0, 1 - 1.15 * (1 - lowest)), 1.005))
         axes.set_xlabel(short(spec.time, 30))
         axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -47,7 +47,7 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
             note += f" It refers to {count:,} patients."
     if stage == 1 and inputs.has_patients(fit):
         for index, (name, estimate) in enumerate(references(fit).items()):
-            rows.append((_policy_label(name), vars(estimate), GREY if index else INK))
+            rows.append((policy_label(name), vars(estimate), GREY if index else INK))
         if any(spec.eligible or spec.only_if for spec in fit.study.stages):
             note += " A fixed arm goes only to those who have that decision and may have the arm."
 
@@ -89,10 +89,10 @@ def references(fit: Fitted) -> dict[str, Estimate]:
     return _references[fit]
 
 
-def _policy_label(name: str) -> str:
+def policy_label(name: str, characters: int = 44) -> str:
     """Each arm is shortened alone, so that sequences stay distinct."""
     arms = name.split(" then ")
-    return " → ".join(short(arm, max(4, 44 // len(arms))) for arm in arms)
+    return " → ".join(short(arm, max(4, characters // len(arms))) for arm in arms)
 
 
 def _own_value(fit: Fitted, stage: int) -> dict[str, Any]:

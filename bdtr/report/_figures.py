@@ -36,6 +36,7 @@ def report_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
     checks = ["predictive_check", "loo"] if fit.settings.is_bayesian and has_patients(fit) else []
     return {
         "value": _picture("value", fit, compare_with=other),
+        "survival": _picture("survival", fit) if fit.study.survival and has_patients(fit) else None,
         "stages": {
             stage.number: [
                 _picture(plot, fit, stage=stage.number, **options)

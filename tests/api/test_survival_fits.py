@@ -121,14 +121,18 @@ def test_it_combines_with_arms_blanks_clusters_weights_and_trees(cohort, quick_f
     study = replace(STUDY, cluster="site", weight="w", unmeasured=["bulky"])
     study = study.with_stage(1, treated=None).with_stage(2, rule_class="tree")
     fit = quick_fit(table, study)
-    assert fit.state.stages[0].values[0] == pytest.approx(reference("relapse").best.everyone, abs=1.5)
+    assert fit.state.stages[0].values[0] == pytest.approx(
+        reference("relapse").best.everyone, abs=1.5
+    )
     shuffled = quick_fit(table.sample(frac=1, random_state=1), study)
     pd.testing.assert_frame_equal(shuffled.survival_curves(18), fit.survival_curves(18), atol=1e-6)
 
 
 def test_heavy_censoring_is_warned_of(fitted, cohort, quick_fit):
     lost = np.random.default_rng(0).exponential(10, 800)
-    table = cohort.assign(time=np.minimum(cohort.time, lost), died=cohort.died * (cohort.time < lost))
+    table = cohort.assign(
+        time=np.minimum(cohort.time, lost), died=cohort.died * (cohort.time < lost)
+    )
     study = with_survival(STUDY.with_stages(STUDY.stages[:1]), horizon=25)
     assert "heavy_censoring" in {notice.code for notice in quick_fit(table, study).notices}
     assert "heavy_censoring" not in {notice.code for notice in fitted.notices}

@@ -71,7 +71,9 @@ def test_a_draws_weights_follow_an_exact_refit_to_its_bootstrap_weights(trial):
     levels = len(hazard.pieces.middle)
 
     def loss(theta):
-        lost = np.append(theta[:levels], 0)[hazard.pieces.censored_in] + hazard.design @ theta[levels:]
+        lost = (
+            np.append(theta[:levels], 0)[hazard.pieces.censored_in] + hazard.design @ theta[levels:]
+        )
         expected = replace(hazard, theta=theta).expected.sum(axis=1)
         return bootstrap @ (expected - stage.censored * lost) + hazard.penalty @ theta**2 / 2
 
@@ -109,7 +111,10 @@ def test_curves_errors_and_the_mean_are_kaplan_meiers(trial, quick_fit):
 def test_censoring_that_depends_on_arm_and_prognosis_is_allowed_for(quick_fit):
     rng, n = np.random.default_rng(2), 12_000
     x, a, noise = rng.uniform(-1, 1, n), rng.integers(0, 2, n), rng.weibull(2, n)
-    death, lost = noise * np.exp(2.8 + x), rng.exponential(np.exp(4 - 1.2 * a * (1 + x) / 2 - x / 2))
+    death, lost = (
+        noise * np.exp(2.8 + x),
+        rng.exponential(np.exp(4 - 1.2 * a * (1 + x) / 2 - x / 2)),
+    )
     table = pd.DataFrame({"x": x, "a": a, "time": np.minimum(death, lost), "died": death < lost})
     truth = np.minimum(death, 24).mean()
     blind, adjusted = (quick_fit(table, one_stage(names)) for names in ([], ["x"]))

@@ -18,7 +18,7 @@ from bdtr import InputError, plots
 from bdtr.analysis.valuation import reference_values
 from bdtr.simulation import get_scenario
 
-OF_A_FIT = [name for name in plots.__all__ if name != "sensitivity"]
+OF_A_FIT = [name for name in plots.__all__ if name not in ("sensitivity", "survival")]
 STUDY = get_scenario("demo").study
 
 
