@@ -40,7 +40,7 @@ def backward_induction(cohort: Cohort, parts: Parts) -> Iterator[Step]:
     later = LaterStages(stages, parts.draws)
     while stages:
         stage = stages.pop()
-        outcome, optimism = later.pseudo_outcome(stage)  # 2
+        outcome = later.pseudo_outcome(stage)  # 2
         censoring = fit_censoring(stage, outcome.centre)
         response = parts.response(stage, outcome, censoring)  # 3
         weights = parts.weights(stage, response, censoring)
@@ -49,6 +49,6 @@ def backward_induction(cohort: Cohort, parts: Parts) -> Iterator[Step]:
         treatment_weight = parts.treatment_weights(outcome, q)
         scorer = Scorer(outcome, weights, treatment_weight, q if parts.is_augmented else None)  # 5
         rule = parts.rule(scorer, q)  # 6, 7
-        valuation = rule_values(scorer, rule, optimism)
+        valuation = rule_values(scorer, rule)
         later.add(q, rule, valuation.optimism)
         yield Step(stage, outcome, response, weights, q, treatment_weight, rule, valuation)

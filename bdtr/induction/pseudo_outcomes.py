@@ -7,6 +7,7 @@ import numpy as np
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.rules.rule import Rule
+from bdtr.estimators.rules.value import within_bounds
 from bdtr.numerics.arms import at_arm
 from bdtr.numerics.arrays import Floats, Indices, indexer
 from bdtr.numerics.draws import Draws
@@ -21,35 +22,38 @@ class LaterStages:
         self._first_reader = {
             int(n): s.number for s in stages[::-1] for n in np.unique(s.next_decision)
         }
-        self._fitted: dict[int, tuple[Indices, Callable[[slice], Floats], float]] = {}
+        self._fitted: dict[int, tuple[Indices, Callable[[slice], Floats]]] = {}
 
-    def add(self, q: FittedQ, rule: Rule, optimism: float) -> None:
+    def add(self, q: FittedQ, rule: Rule, optimism: Floats) -> None:
         stage = q.stage
         decide = rule.decider(stage.columns, stage.size, stage.allowed)
 
         def at_rule(chunk: slice) -> Floats:
-            """Q(h, d(h)), with each draw's own Q-function and rule."""
-            fitted, gains = q.at(chunk)
-            return fitted + (at_arm(gains, decide(chunk)) - at_arm(gains, stage.arm))
+            """Q(h, d(h)), with each draw's own Q-function and rule, less the optimism of d.
 
-        self._fitted[stage.number] = stage.rows, at_rule, optimism
+            That is largest where the arms tie, so left in it would bias earlier effects.
+            """
+            fitted, gains = q.at(chunk)
+            best = fitted + (at_arm(gains, decide(chunk)) - at_arm(gains, stage.arm))
+            if stage.bounds and optimism.any():
+                return within_bounds(best, -optimism, stage.bounds)
+            return best - optimism
+
+        self._fitted[stage.number] = stage.rows, at_rule
         self._fitted = {
             n: v for n, v in self._fitted.items() if self._first_reader.get(n, n) < stage.number
         }
 
-    def pseudo_outcome(self, stage: StageData) -> tuple[PerDraw, float]:
-        """The respondents' y, and how optimistic the later rules make it on average."""
+    def pseudo_outcome(self, stage: StageData) -> PerDraw:
+        """The respondents' y."""
         own, following = stage.outcome[stage.seen], stage.next_decision[stage.seen]
-        sources, optimism = [], 0.0
-        for number, (rows, at_rule, passed_on) in self._fitted.items():
+        sources = []
+        for number, (rows, at_rule) in self._fitted.items():
             here = np.flatnonzero(following == number)
             there = np.flatnonzero(np.isin(rows, stage.rows[stage.respondents[here]]))
             sources.append((indexer(here), indexer(there), at_rule))
-            optimism += passed_on * np.average(
-                stage.next_decision == number, weights=stage.sampling
-            )
         if not sources:
-            return Known(own), optimism
+            return Known(own)
 
         def at(chunk: slice) -> Floats:
             values = Known(own).at(chunk)
@@ -58,4 +62,4 @@ class LaterStages:
             return values
 
         centre = self._draws.mean(at, len(own), f"Stage {stage.number}: pseudo-outcomes")
-        return (Recomputed(centre, at) if self._draws.count > 1 else Known(centre)), optimism
+        return Recomputed(centre, at) if self._draws.count > 1 else Known(centre)

@@ -26,13 +26,13 @@ class Tailoring:
 class Valuation:
     # (draws,) on the inner scale.
     values: Floats
-    # What this and later stages pass to the pseudo-outcome.
-    optimism: float
+    # (patients,) how much too good each patient's Q at the rule looks.
+    optimism: Floats
     # None for a point method, whose optimism is unknown.
     tailoring: Tailoring | None
 
 
-def rule_values(scorer: Scorer, rule: Rule, later_optimism: float) -> Valuation:
+def rule_values(scorer: Scorer, rule: Rule) -> Valuation:
     """A rule chosen on noisy gains looks better than it is, by the covariance of its decisions
     with the noise. A draw carries two doses of noise, the data's and its own, so twice the
     covariance over draws is subtracted. One draw has none, and a point estimate stays optimistic.
@@ -43,10 +43,9 @@ def rule_values(scorer: Scorer, rule: Rule, later_optimism: float) -> Valuation:
     for_all = first_allowed(rankings, stage.size, stage.allowed)
     given = (for_all[:, None] == np.arange(1, stage.arm_count)[:, None]).reshape(len(rankings), -1)
     base, won, anchor = np.empty((3, draws.count))
-    singles, share = np.empty((draws.count, len(rankings))), stage.sampling / stage.sampling.sum()
-    # Row 0 is for Δ, row 1 for the Q contrast.
+    singles = np.empty((draws.count, len(rankings)))
     choices = np.zeros((stage.arm_count - 1, stage.size))
-    gains, products = np.zeros((2, *choices.shape)), np.zeros(2)
+    gains, contrasts, chosen = np.zeros_like(choices), np.zeros_like(choices), np.zeros(stage.size)
     for chunk in draws.chunks(stage.size, f"Stage {stage.number}: values"):
         scores, weight, choice = scorer.at(chunk), scorer.weights.population(chunk), decide(chunk)
         weight /= weight.sum(axis=1, keepdims=True)
@@ -56,11 +55,13 @@ def rule_values(scorer: Scorer, rule: Rule, later_optimism: float) -> Valuation:
         singles[chunk] = weighted.reshape(len(weight), -1) @ given.T
         if stage.bounds:
             anchor[chunk] = _plug_in(scores, stage.arm, choice, weight, stage.bounds)
-        gains += weighted.sum(axis=0), scores.contrast.sum(axis=0) * share
-        products += won[chunk].sum(), (at_arm(scores.contrast, choice) @ share).sum()
+        gains += weighted.sum(axis=0)
+        contrasts += scores.contrast.sum(axis=0)
+        chosen += at_arm(scores.contrast, choice).sum(axis=0)
         choices += [(choice == arm).sum(axis=0) for arm in range(1, stage.arm_count)]
-    own, passed_on = 2 * (products - (gains * choices).sum(axis=(1, 2)) / draws.count) / draws.count
-    values = base + won - own - later_optimism
+    own = 2 * (won.mean() - (gains * choices).sum() / draws.count**2)
+    passed_on = 2 * (chosen - (contrasts * choices).sum(axis=0) / draws.count) / draws.count
+    values = base + won - own
     if stage.bounds:
         values = within_bounds(anchor, values - anchor, stage.bounds)
 
@@ -70,7 +71,7 @@ def rule_values(scorer: Scorer, rule: Rule, later_optimism: float) -> Valuation:
         best -= 2 * (best - means[singles.argmax(axis=1)]).mean()
         ranking = tuple(rankings[means.argmax()].tolist())
         tailoring = Tailoring(ranking, (won - own - best) * abs(stage.scale.unit))
-    return Valuation(values, later_optimism + float(passed_on), tailoring)
+    return Valuation(values, passed_on, tailoring)
 
 
 def within_bounds(start: Floats, step: Floats, bounds: tuple[float, float]) -> Floats:
