@@ -1,4 +1,4 @@
-"""The point method on cohorts with deaths, blanks, more arms and censoring, beside simple rivals."""
+"""The point method with deaths, blanks, more arms and censoring, beside simple rivals."""
 
 from functools import cache
 
