@@ -1,6 +1,7 @@
 """The chance of no event by each time, under the regime and under simpler policies."""
 
 from collections.abc import Iterable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,15 +19,22 @@ from bdtr.runtime.errors import InputError
 REGIME = "regime"
 # Steps to the horizon: smooth to the eye, and a whole number of months in one or two years.
 _STEPS = 24
+# They take seconds, and the table and the plot both need them.
+_whole_curves: WeakKeyDictionary[Fitted, pd.DataFrame] = WeakKeyDictionary()
 
 
 def survival_curves(fit: Fitted, times: float | Iterable[float] | None = None) -> pd.DataFrame:
     """A row for each policy and time: policy, time, survival, low, high, standard_error."""
     if (spec := fit.study.survival) is None:
         raise InputError("Survival curves need a study with the key survival.")
-    grid = (
-        np.linspace(0, spec.horizon, _STEPS + 1) if times is None else _times(times, spec.horizon)
-    )
+    if times is not None:
+        return _curves(fit, _times(times, spec.horizon))
+    if fit not in _whole_curves:
+        _whole_curves[fit] = _curves(fit, np.linspace(0, spec.horizon, _STEPS + 1))
+    return _whole_curves[fit].copy()
+
+
+def _curves(fit: Fitted, grid: Floats) -> pd.DataFrame:
     valuer = Valuer(fit.state.cohort, fit.settings)
     sample = valuer.among()
     policies = {REGIME: fitted_choices(fit, valuer.cohort, valuer.stages), **valuer.references()}

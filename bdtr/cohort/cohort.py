@@ -94,10 +94,15 @@ class Cohort:
         if (follow_up := self.follow_up) is None:
             return None
         is_known = follow_up.censored | ~np.isnan(self.outcome)
-        end = np.where(is_known, np.minimum(follow_up.time, follow_up.spec.horizon), np.nan)
+        last_seen = np.minimum(follow_up.time, follow_up.spec.horizon)
+        start, end = self._decision_time(stage), np.where(is_known, last_seen, np.nan)
         for number in self.numbers[stage:][::-1]:
-            end = np.where(self.skipped(number), end, self._decision_time(number))
-        return Intervals(self._decision_time(stage), end, self.censored(stage))
+            time, given = self._decision_time(number), self.columns[self.treatment(number).name]
+            # A patient whose decision has no time was still at risk of censoring for a while.
+            usual = np.fmin(np.maximum(np.nanmedian(time), start), last_seen)
+            time = np.where(np.isnan(time) & np.isfinite(given), usual, time)
+            end = np.where(self.skipped(number) | np.isnan(time), end, time)
+        return Intervals(start, end, self.censored(stage))
 
     def _decision_time(self, stage: int) -> Floats:
         name = self.study.stages[stage - 1].time

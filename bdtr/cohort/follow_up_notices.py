@@ -1,20 +1,38 @@
-"""The warning for a horizon that few patients reach."""
+"""Warnings for follow-up that is blank, or that seldom reaches the horizon."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from bdtr.cohort.cohort import Cohort
+from bdtr.cohort.survival import FollowUp
 from bdtr.runtime.errors import Notice
+from bdtr.study.names import counted
 
 # The usual point at which to stop reading a Kaplan–Meier curve.
 FEW_AT_RISK = 10
 
 
 def follow_up_notices(cohort: Cohort) -> Iterator[Notice]:
+    if follow_up := cohort.follow_up:
+        yield from _blank_follow_up(cohort, follow_up)
+        yield from _few_at_risk(cohort, follow_up)
+
+
+def _blank_follow_up(cohort: Cohort, follow_up: FollowUp) -> Iterator[Notice]:
+    if count := int((np.isnan(cohort.outcome) & ~follow_up.censored).sum()):
+        spec = follow_up.spec
+        yield Notice(
+            "blank_follow_up",
+            f"{spec.time!r} or {spec.event!r} is blank for {counted(count, 'patient')}, whose "
+            "outcome is taken as missing and not as censored.",
+            "If they had no event or were lost to follow-up, that understates survival: give the "
+            "time when each was last seen, with an event of 0.",
+        )
+
+
+def _few_at_risk(cohort: Cohort, follow_up: FollowUp) -> Iterator[Notice]:
     """An arm with no one censored is known to the end, however few are left."""
-    if (follow_up := cohort.follow_up) is None:
-        return
     horizon = follow_up.spec.horizon
     for number in cohort.numbers:
         treatment, found, reach = cohort.treatment(number), [], horizon

@@ -59,7 +59,7 @@ class Intervals:
     """From a decision to the next one, the event, the horizon or censoring, whichever is first."""
 
     start: Floats
-    # NaN where a time is missing.
+    # NaN where the follow-up is missing.
     end: Floats
     censored: Mask
 

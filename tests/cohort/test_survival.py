@@ -8,6 +8,7 @@ import pytest
 
 from bdtr import InputError, Stage, Study
 from bdtr.cohort import build_cohort, check_fittable
+from bdtr.cohort.follow_up_notices import follow_up_notices
 from bdtr.cohort.stages import stage_data
 from bdtr.estimators.missingness.at_risk import at_risk
 from bdtr.simulation import get_scenario
@@ -80,17 +81,22 @@ def test_an_event_may_be_true_or_false(patients, labels):
         ("day", 6, 8, r"after death or censoring in row 7 .* censoring is at time = 7"),
         ("day", 6, 30, r"after death or censoring in row 7"),
         ("died", 2, 9, r"must be 1 or true .* row 3"),
-        ("time", 4, _, None),
     ],
 )
 def test_a_bad_time_or_event_names_its_row(patients, column, row, value, message):
     patients = patients.astype({column: float})
     patients.loc[row, column] = value
-    if message is None:
-        assert build_cohort(patients, STUDY).flow()[0].missing_by_column == {"time": 1}
-        return
     with pytest.raises(InputError, match=message):
         build_cohort(patients, STUDY)
+
+
+def test_a_blank_follow_up_is_missing_and_warned_of(patients):
+    patients.loc[1, "time"] = patients.loc[5, "day"] = _
+    cohort = build_cohort(patients, STUDY)
+    assert cohort.flow()[0].missing_by_column == {"time": 1}
+    assert "blank for 1 patient," in next(follow_up_notices(cohort)).message
+    # The decision with no time is put at the median of the others'.
+    np.testing.assert_array_equal(cohort.intervals(1).end[[1, 5]], [_, 4])
 
 
 def test_events_coded_one_and_two_get_both_readings(patients):
