@@ -13,11 +13,11 @@ from bdtr.estimators.rules.scores import Scorer, Scores
 from bdtr.numerics.arms import at_arm, best_arm
 from bdtr.numerics.arrays import Floats, Indices, Mask, spread_rows
 
-# A short rule may lose this share of what tailoring gains; 3% hurt where many variables matter.
-_LOSS_SHARE = 0.01
+# A short rule may lose this share of what tailoring gains. Where many variables matter, 1% shows.
+_LOSS_SHARE = 0.005
 # In standard errors of a mean gain: a loss that no study of this size could notice, and the least
 # gain for which tailoring is kept at all.
-_UNNOTICED, _LEAST_GAIN = 0.03, 0.25
+_UNNOTICED, _LEAST_GAIN = 0.02, 0.25
 # The chance that noise in the scores brings in any variable: against Q's verdict, and without one.
 _OVERRULING_LEVEL, _UNAIDED_LEVEL = 0.01, 0.1
 # Patients on whom a set's value is judged: for the reported rule, and for each draw.
