@@ -40,7 +40,7 @@ def contrast_rule(scorer: Scorer, q: FittedQ, basis: PlainBasis) -> ScoreRule:
         return normalised_rule(basis, q.effect_design, coefficients)
     design, to_user = standardised(q.effect_design)
     rules = RuleClass(basis, design, to_user, *np.zeros((2, *to_user.shape)))
-    selector = Selector(scorer, rules, is_shrunk=False)
+    selector = Selector(scorer, rules, is_shrunk=False, most=most)
     chosen = selector.reported()
     rule = _in_user_units(
         rules, selector.projector.coefficients(scorer.centre.contrast, chosen[None])
@@ -51,7 +51,7 @@ def contrast_rule(scorer: Scorer, q: FittedQ, basis: PlainBasis) -> ScoreRule:
 
 def _short_rule(scorer: Scorer, whole: RuleClass, surrogate: str, is_shrunk: bool) -> ScoreRule:
     stage = scorer.stage
-    selector = Selector(scorer, whole, is_shrunk=is_shrunk)
+    selector = Selector(scorer, whole, is_shrunk=is_shrunk, most=stage.spec.rule_size)
     chosen = selector.reported()
     names = {name for name, is_in in zip(selector.projector.names, chosen, strict=True) if is_in}
     features = [feature for feature in candidates(stage) if feature.name in names]

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.rules.choices import choice_weight, unit_sums
 from bdtr.estimators.rules.classes import RuleClass
-from bdtr.numerics.arms import linear_gains
+from bdtr.numerics.arms import all_arms, linear_gains
 from bdtr.numerics.arrays import Floats, Indices, Mask, gram
 
 # Directions with less than this share of a column's variance are rounding error.
@@ -140,6 +140,21 @@ class Projector:
                 break
             chosen |= self._reads[open_terms[best]]
         return chosen
+
+    def strongest_pair(self, noisy: Floats, level: float) -> Mask:
+        """The variables whose product noisy gains depend on most; none unless it is significant."""
+        term = np.repeat(np.arange(len(self._widths)), self._widths)
+        squares, statistic = self._columns**2, np.zeros(self._gram.shape)
+        arms = all_arms(noisy - (noisy @ self.weight)[:, None])
+        for gain in (arms - arms.mean(axis=0)) * self.weight:
+            cross = (self._columns.T * gain) @ self._columns
+            statistic = np.maximum(statistic, cross**2 / (gram(squares, gain**2) + 1e-300))
+        statistic *= term[:, None] < term
+        tests = statistic.size / 2 * len(noisy)
+        if not tests or chdtrc(1, statistic.max()) > level / tests:
+            return np.zeros(len(self.names), bool)
+        first, second = np.unravel_index(statistic.argmax(), statistic.shape)
+        return self._reads[term[first]] | self._reads[term[second]]
 
     def score_test(self, residual: Floats, columns: Floats) -> tuple[float, int]:
         """χ² and its degrees of freedom, with a sandwich variance, for no relation to `columns`."""

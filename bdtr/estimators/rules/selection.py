@@ -29,7 +29,9 @@ _DRAW_EXTRA = 10
 class Selector:
     """`is_shrunk` says that the Q contrast has a prior. Without one it is as noisy as Δ."""
 
-    def __init__(self, scorer: Scorer, rules: RuleClass, *, is_shrunk: bool) -> None:
+    def __init__(
+        self, scorer: Scorer, rules: RuleClass, *, is_shrunk: bool, most: int | None = None
+    ) -> None:
         self._stage, self._rules, centre = scorer.stage, rules, scorer.centre
         self.projector = projector = Projector(scorer.stage, rules)
         self._error = np.sqrt(
@@ -37,12 +39,12 @@ class Selector:
         )
         # Q-learning's scores are its contrast, so there is nothing else to go by.
         self._trusts_q = scorer.q is not None and (is_shrunk or not scorer.treatment_weight.any())
-        self._excess = centre.gain[0] - self._trusts_q * centre.contrast[0]
+        self._gain = centre.gain[0]
+        self._excess = self._gain - self._trusts_q * centre.contrast[0]
         level = _OVERRULING_LEVEL if self._trusts_q else _UNAIDED_LEVEL
         self._missed = projector.project(self._excess, projector.significant(self._excess, level))
         self._guide = self.guide(centre)
-        size = self._stage.spec.rule_size
-        self._most = len(projector.names) if size is None else size
+        self._most = len(projector.names) if most is None else most
 
     def guide(self, scores: Scores) -> Floats:
         """(draws, arms − 1, patients)."""
@@ -73,11 +75,15 @@ class Selector:
         return self._shortest(guide, most, self._rows(_DRAW_ROWS))[0]
 
     def leading(self, most: int) -> list[str]:
-        """The variables that explain most of the guide, in order, whatever value they add."""
-        names: dict[str, None] = {}
-        for chosen, _ in self.projector.path(self._guide, most, np.zeros(1, int)):
-            names |= {self.projector.names[index]: None for index in np.flatnonzero(chosen[0])}
-        return list(names)
+        """The variables that explain most of the guide, whatever value they add.
+
+        A pair that matters only together comes first, since forward selection cannot see it.
+        """
+        projector = self.projector
+        sets = [projector.strongest_pair(self._gain, _UNAIDED_LEVEL)]
+        sets += [chosen[0] for chosen, _ in projector.path(self._guide, most, np.zeros(1, int))]
+        order = dict.fromkeys(index for chosen in sets for index in np.flatnonzero(chosen))
+        return [projector.names[index] for index in order][:most]
 
     def noise_in_slopes(self, variables: Mask) -> Floats:
         """(arms − 1, patients) the part of Δ's slopes, less Q's, taken for noise.

@@ -28,7 +28,7 @@ class Valuation:
     values: Floats
     # (patients,) how much too good each patient's Q at the rule looks.
     optimism: Floats
-    # None for a point method, whose optimism is unknown.
+    # None for a rule without variables, and for a point method, whose optimism is unknown.
     tailoring: Tailoring | None
 
 
@@ -66,7 +66,7 @@ def rule_values(scorer: Scorer, rule: Rule) -> Valuation:
         values = within_bounds(anchor, values - anchor, stage.bounds)
 
     tailoring = None
-    if draws.count > 1:
+    if draws.count > 1 and rule.variables:
         best, means = singles.max(axis=1), singles.mean(axis=0)
         best -= 2 * (best - means[singles.argmax(axis=1)]).mean()
         ranking = tuple(rankings[means.argmax()].tolist())

@@ -33,16 +33,17 @@ _LEAST_PRICE = 0.005
 _LEAST_PATIENTS, _LEAST_SHARE = 15, 0.01
 # Repeats of the cross-validation, since one tree's held-out value is noisy.
 _REPEATS = 3
-# In standard errors of the held-out difference: by how much a tree must beat one arm for all, and
-# by how much it must beat a smaller tree.
-_TREE_MARGIN, _SIZE_MARGIN = 1.5, 0.5
+# In standard errors of the held-out difference: by how much a tree must beat a smaller one, and
+# one arm for all. The best of many noisy trees needs more where no short rule would tailor either.
+_SIZE_MARGIN, _TREE_MARGIN, _LONE_MARGIN = 0.5, 1.5, 3.0
 
 
 def tree_rule(scorer: Scorer, *, is_shrunk: bool) -> TreeRule:
     stage = scorer.stage
-    grower = _Grower(scorer, _screened(scorer, is_shrunk))
+    features, is_expected = _screened(scorer, is_shrunk)
+    grower = _Grower(scorer, features)
     most = _DEFAULT_DEPTH if stage.spec.rule_size is None else stage.spec.rule_size
-    depth, price = grower.cross_validate(most)
+    depth, price = grower.cross_validate(most, _TREE_MARGIN if is_expected else _LONE_MARGIN)
     reported, splits = grower.reported(depth, price)
     nodes = reported_nodes(scorer, reported, splits, grower.rankings)
     trees = reported
@@ -54,15 +55,19 @@ def tree_rule(scorer: Scorer, *, is_shrunk: bool) -> TreeRule:
     return TreeRule(nodes, tuple(splits[i] for i in used), grower.rankings, places, trees.leaves)
 
 
-def _screened(scorer: Scorer, is_shrunk: bool) -> list[Feature]:
+def _screened(scorer: Scorer, is_shrunk: bool) -> tuple[list[Feature], bool]:
+    """The variables to search, and whether a short spline rule would use any."""
     stage = scorer.stage
     features = candidates(stage) if choice_weight(stage).any() else []
-    most = max(_MOST_VARIABLES, 2 * (stage.spec.rule_size or 0))
-    if len(features) <= most:
-        return features
+    if not features:
+        return [], False
     rules = rule_class(stage, rule_basis(stage, features, is_curved=True))
-    names = Selector(scorer, rules, is_shrunk=is_shrunk).leading(most)
-    return [feature for feature in features if feature.name in names]
+    selector = Selector(scorer, rules, is_shrunk=is_shrunk)
+    most = max(_MOST_VARIABLES, 2 * (stage.spec.rule_size or 0))
+    if len(features) > most:
+        names = selector.leading(most)
+        features = [feature for feature in features if feature.name in names]
+    return features, bool(selector.reported().any())
 
 
 class _Grower:
@@ -89,7 +94,7 @@ class _Grower:
         first = at_arm(gains, self._arms[0])
         return np.stack([(at_arm(gains, arms) - first) * weight for arms in self._arms[1:]], axis=1)
 
-    def cross_validate(self, most: int) -> tuple[int, float]:
+    def cross_validate(self, most: int, tree_margin: float) -> tuple[int, float]:
         """The least depth, then the highest price, whose held-out value is as good as the best."""
         stage = self._scorer.stage
         if not self._splits:
@@ -110,7 +115,7 @@ class _Grower:
         won = np.array([found[option] for option in options])
         behind = won[np.argmax(won.sum(axis=1) >= won.sum(axis=1).max() - 1e-9)] - won
         spread = unit_sums(stage, (behind - behind.mean(axis=1, keepdims=True)).T)
-        margins = np.append(_TREE_MARGIN, np.full(len(options) - 1, _SIZE_MARGIN))
+        margins = np.append(tree_margin, np.full(len(options) - 1, _SIZE_MARGIN))
         is_close = behind.sum(axis=1) <= margins * np.sqrt((spread**2).sum(axis=0)) + 1e-9
         depth, price = options[int(np.argmax(is_close))]
         return depth, float(price)
