@@ -36,11 +36,10 @@ def rule_text(state: State, stage: StageResult) -> str:
 def tailoring_text(state: State, stage: StageResult) -> str | None:
     """Whether the rule beats one treatment for all. None where the fit cannot say."""
     if not stage.rule.variables:
-        if (
-            state.study.rule_variables(stage.number)
-            and state.study.stages[stage.number - 1].rule_size != 0
-        ):
-            return "one treatment for all is as good as any rule that these data support"
+        spec = state.study.stages[stage.number - 1]
+        if state.study.rule_variables(stage.number) and spec.rule_size != 0:
+            rule = f"{spec.rule_class} rule"
+            return f"one treatment for all is as good as any {rule} that these data support"
         return None
     if stage.tailoring is None:
         return None

@@ -89,6 +89,14 @@ def test_a_test_not_done_has_its_own_advice_whatever_the_guess(quick_fit, method
     assert "not measured" in text(fit)
 
 
+@pytest.mark.parametrize("rule_class", ["linear", "tree"])
+def test_a_test_with_one_result_still_says_whether_it_was_done(quick_fit, rule_class):
+    data = cohort(400, 2, lambda d: 2 * d.a * np.sign(d.x0))
+    data["x0"] = np.where(data.x0 > 0, 7.0, np.nan)
+    fit = quick_fit(data, study_of(data, {"unmeasured": ["x0"]}, rule_class=rule_class))
+    assert (fit.decide(data) == data.x0.notna()).all() and "x0 is not measured" in text(fit)
+
+
 def test_the_printed_words_for_a_blank_make_the_same_choices(quick_fit):
     data = with_tests_not_done()
     fit = quick_fit(data, study_of(data, {"unmeasured": ["x0"]}, rule=["x0", "x2"]))

@@ -106,7 +106,9 @@ def test_the_depth_is_capped_and_effects_are_in_the_users_direction(quick_fit, w
 def test_variables_that_matter_only_together_survive_the_screening(quick_fit, ward):
     data = ward[0]
     helped = data.noise_3 * data.noise_6 > 0
-    data = data.assign(y=data.a * (2 * helped - 1) + np.random.default_rng(1).normal(size=len(data)))
+    data = data.assign(
+        y=data.a * (2 * helped - 1) + np.random.default_rng(1).normal(size=len(data))
+    )
     assert np.mean(quick_fit(data, tree_study(data)).decide(data) == helped) > 0.9
 
 

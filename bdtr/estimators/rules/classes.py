@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from bdtr.cohort.stages import StageData
-from bdtr.numerics.arrays import Floats, blank_name, snap
+from bdtr.numerics.arrays import Floats, snap
 from bdtr.numerics.kernels.features import Feature, Numeric, learn_numeric
 from bdtr.numerics.kernels.plain import (
     Piece,
@@ -35,11 +35,12 @@ class RuleClass:
 def candidates(stage: StageData) -> list[Feature]:
     """The variables that the rule may read, each described by its measured values alone."""
     features = []
-    for feature in stage.rule_features:
-        if blank_name(feature.name) not in stage.columns:
-            features.append(feature)
-        elif len(values := measured(stage.columns, feature.name)):
-            features.append(learn_numeric(feature.name, values))
+    for name in stage.study.rule_variables(stage.number):
+        feature, values = stage.features[name], measured(stage.columns, name)
+        if len(values) == stage.size:
+            features += [feature] * feature.varies
+        elif len(values):
+            features.append(learn_numeric(name, values))
     return features
 
 

@@ -119,9 +119,9 @@ def _as_measured(columns: Columns) -> Columns:
 def _conditions(rule: ScoreRule, feature: Feature, words: Vocabulary) -> dict[int, str]:
     """For each arm that a rule in one variable gives, the levels or ranges where it does."""
     name = feature.name
-    if isinstance(feature, Categorical) or feature.distinct == 2:
+    if isinstance(feature, Categorical) or feature.distinct <= 2:
         codes = feature.codes if isinstance(feature, Categorical) else (feature.low, feature.high)
-        values = np.array(codes, dtype=float)
+        values = np.unique(codes).astype(float)
         arms = rule.decide(_as_measured({name: values}), len(values))
         return {arm: words.levels(name, values[arms == arm]) for arm in dict.fromkeys(arms)}
     grid = np.union1d(
@@ -151,7 +151,7 @@ def _scores(rule: ScoreRule, words: Vocabulary, sole: int | None) -> list[str]:
         feature = words.features[name]
         value = (
             rounded(stand_in, feature)
-            if isinstance(feature, Numeric) and feature.varies
+            if isinstance(feature, Numeric) and feature.distinct > 2
             else exact(stand_in)
         )
         line = f"if {words.blank(name)}, use {value} for it"

@@ -25,8 +25,9 @@ from bdtr.numerics.kernels.features import Feature
 _DEFAULT_DEPTH = 3
 # The search grows with the square of the variables, so with more than this they are screened.
 _MOST_VARIABLES = 6
-# A split's price, in standard errors of the total gain. Noise alone earns a split about one.
-_PRICES = (1.0, 0.5, 0.25, 0.1)
+# A split's price, in standard errors of the total gain. Noise alone earns a split about one,
+# which is what the draws pay where the reported tree has none.
+_PRICES = (2.0, 1.0, 0.5, 0.25, 0.1)
 # And at least this share of all that tailoring gains by the Q contrast.
 _LEAST_PRICE = 0.005
 # A leaf has this many patients, or a tenth of a small cohort, and at least this share.
@@ -98,7 +99,7 @@ class _Grower:
         """The least depth, then the highest price, whose held-out value is as good as the best."""
         stage = self._scorer.stage
         if not self._splits:
-            return 0, float(self._prices[0])
+            return 0, float(self._prices[1])
         generator = self._scorer.weights.draws.generator("folds", stage.number)
         held_out = np.vstack([held_out_folds(stage.units, generator) for _ in range(_REPEATS)])
         gains = np.broadcast_to(self._gains, (len(held_out), *self._gains.shape[1:]))
@@ -107,7 +108,7 @@ class _Grower:
             trees, _ = self._search.grow(
                 gains, training, depth, np.full(len(gains), self._prices[-1])
             )
-            for price in self._prices[::-1] if depth else self._prices[:1]:
+            for price in self._prices[::-1] if depth else self._prices[1:2]:
                 self._search.prune(trees, gains, training, np.full(len(gains), price))
                 gained = at_arm(gains, trees.actions(self._search.left)) * held_out
                 found[depth, price] = gained.sum(axis=0) / _REPEATS
