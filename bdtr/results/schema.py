@@ -49,7 +49,7 @@ RECORDS: dict[type, str] = {
     StageFlow: "stage entered missing_history missing_treatment complete treated other "
     "respondents missing_by_column ineligible by_arm lost_only_to unmeasured_by_column "
     "events_by_arm censored_by_arm",
-    state.WeightSummary: "count effective_size largest top_share pareto_k",
+    state.WeightSummary: "count effective_size largest top_share pareto_k log_spread",
     state.Bootstrap: "rule values",
     GammaEstimate: "estimate standard_error prior_scale j_statistic j_freedom j_p_value strength",
     MissingnessPosterior: "trace eta_labels gamma",

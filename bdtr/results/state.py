@@ -26,6 +26,8 @@ class WeightSummary:
     top_share: float
     # The tail's shape: above 0.7 weighted means are unreliable. None if there is too little tail.
     pareto_k: float | None
+    # The sd of log(weight − 1), which for a response weight is the log odds of being missing.
+    log_spread: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ def test_an_unknown_destination_is_the_next_decision_unless_it_is_the_usual_case
     np.testing.assert_array_equal(at_risk(stage).mask, everyone | (stage.next_decision != 0))
 
 
-@pytest.mark.parametrize("method", ["ee-acfbl"])
+@pytest.mark.parametrize("method", ["ee-acfbl", "bayes"])
 @pytest.mark.parametrize(
     "case", ["one missing", "no respondent", "few at risk", "one outcome", "one arm", "one z"]
 )

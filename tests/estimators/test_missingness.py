@@ -8,6 +8,7 @@ from bdtr.cohort import build_cohort
 from bdtr.cohort.stages import stage_data
 from bdtr.estimators.missingness.gmm import solve_equation
 from bdtr.estimators.missingness.problem import build_problem
+from bdtr.estimators.missingness.tail import tail_index, unseen_variance
 from bdtr.results.diagnostics.stage import pareto_k
 from bdtr.simulation import get_scenario
 from bdtr.study.settings import Priors
@@ -110,3 +111,18 @@ def test_gamma_is_recovered_among_many_covariates(effects):
     assert equation.problem.eta.shape[1] < 50
     mean = np.average(stage.scale.user(outcome), weights=1 + equation.odds)
     assert abs(mean - y.mean()) < 0.05 < y.mean() - table["y"].mean()
+
+
+@pytest.mark.parametrize(("index", "factor"), [(0.4, 1), (1.3, 2.25)])
+def test_only_a_heavy_tail_widens_gammas_interval(index, factor):
+    odds = np.random.default_rng(0).uniform(size=5000) ** -index
+    assert tail_index(odds) == pytest.approx(index, rel=0.1)
+    assert unseen_variance(odds) == factor
+
+
+@pytest.mark.parametrize(("name", "is_heavy"), [("monitoring", False), ("sim2", True)])
+def test_the_heavy_weights_warning_marks_unbounded_weights(quick_fit, name, is_heavy):
+    scenario = get_scenario(name)
+    for seed in range(4):
+        fit = quick_fit(scenario.simulate(1500, seed=seed), scenario.study)
+        assert ("heavy_weights" in {notice.code for notice in fit.notices}) == is_heavy

@@ -133,3 +133,16 @@ def test_propensity_methods_refuse_a_third_arm(method):
     stage, _ = treated(cohort(100)[0], np.zeros((3, 100)))
     with pytest.raises(bdtr.InputError, match="compares two arms"):
         Parts(Settings(method=method, seed=0)).check([stage])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_rare_indicator_does_not_cost_a_trial_its_size(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=400), "z": rng.lognormal(size=400)})
+    data["sex"], data["a"] = rng.integers(2, size=400), np.arange(400) >= 200
+    # One patient in one arm, and four in the other.
+    data["rare"] = np.isin(np.arange(400), range(199, 204)) * 1.0
+    spec = bdtr.Stage(covariates=["x", "z", "sex", "rare"], treatment="a", outcome="y")
+    table = data.assign(y=rng.normal(size=400))
+    (stage,) = stage_data(build_cohort(table, bdtr.Study(stages=[spec])))
+    assert effective_size(balancing_weights(stage, stage.outcome)) > 0.9 * stage.size

@@ -15,6 +15,9 @@ _TIGHTENINGS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)
 _SLACK = 10
 # How far an arm's mean of any covariate may lie from the cohort's, in sds.
 _MAX_MEAN_GAP = 0.05
+# A column that varies in fewer of the arm's patients, as a rare level does, is off by chance alone.
+# Tightening the whole kernel for its sake would cost far more than it mends.
+_LEAST_CARRIERS = 10
 # Better balance of means is not worth an effective size below this share of the arm.
 _MIN_EFFECTIVE_SHARE = 0.4
 # Kernel variance over noise variance, from no signal to almost no noise.
@@ -58,7 +61,10 @@ class _Arm:
         self._arm = arm[target]
         self._vectors, self._values = self._eigenpairs(kernel.factor[target])
         covariates = kernel.covariates[target]
-        self._covariates = covariates[self._arm] - mass @ covariates / len(mass)
+        covariates -= mass @ covariates / len(mass)
+        squares = covariates**2
+        carriers = squares.sum(axis=0) ** 2 / ((squares**2).sum(axis=0) + 1e-12) * self._arm.mean()
+        self._covariates = covariates[self._arm][:, carriers >= _LEAST_CARRIERS]
         self._signal, self._fitted = _kernel_fit(
             self._vectors * np.sqrt(self._values),
             (arm & stage.responded)[target],

@@ -10,7 +10,7 @@ def cluster_sums(terms: Floats, units: Indices) -> Floats:
     index = np.unique(units, return_inverse=True)[1]
     sums = np.zeros((index.max() + 1, terms.shape[1]))
     np.add.at(sums, index, terms - terms.mean(axis=0))
-    return sums * np.sqrt(len(sums) / max(len(sums) - 1, 1))
+    return sums
 
 
 def whitener(covariance: Floats) -> Floats:

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from bdtr.estimators.missingness.problem import Problem
 from bdtr.estimators.missingness.profile import Profile
 from bdtr.estimators.missingness.summaries import GammaEstimate
+from bdtr.estimators.missingness.tail import unseen_variance
 from bdtr.numerics.arrays import Floats, gram
 
 _BOUND = 15.0
@@ -26,6 +27,11 @@ class EstimatingEquation:
     odds: Floats
     # None if the study fixes γ.
     summary: GammaEstimate | None
+
+    @property
+    def theta(self) -> Floats:
+        """The estimate as the quasi-posterior's (level, β, free γ)."""
+        return np.concatenate([[0], self.eta_coefficients, self.gamma if self.summary else []])
 
 
 def solve_equation(problem: Problem, outcome: Floats) -> EstimatingEquation:
@@ -71,7 +77,7 @@ def _two_step(problem: Problem, profile: Profile, features: Floats) -> tuple[Flo
         [(moments(gamma + step) - moments(gamma - step)) / 0.1 for step in 0.05 * np.eye(terms)]
     )
     bread = np.linalg.inv(slope.T @ precision @ slope + 1e-8 * np.eye(terms))
-    spread = moment_covariance(gamma)
+    spread = moment_covariance(gamma) * unseen_variance(profile(features @ gamma))
     lever = bread @ slope.T @ precision
     # The second term is what the data leave undetermined; it is negligible otherwise.
     covariance = lever @ spread @ lever.T + 1e-8 * bread @ bread

@@ -11,7 +11,7 @@ def missingness_model() -> pm.Model:
     """The GMM quasi-posterior of η and γ. Data: `QuasiPosterior`."""
     with pm.Model(check_bounds=False) as model:
         design, eta_size = placeholder("design", 2), placeholder("eta_size", 0, "int32")
-        level = pm.Normal("level", shape=(1,))
+        level = pm.Normal("level", mu=placeholder("level_mean", 0), shape=(1,))
         beta = pm.Normal("beta", shape=(eta_size,))
         gamma = pm.StudentT(
             "gamma",

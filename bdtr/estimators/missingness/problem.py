@@ -74,7 +74,8 @@ class Problem:
         covariance = gram(functions, variance)
         if not self.stage.is_clustered:
             return covariance
-        return clustered_covariance(covariance, functions * residual[:, None], self.stage.units)
+        terms = functions * residual[:, None]
+        return self.stage.unit_variance * clustered_covariance(covariance, terms, self.stage.units)
 
     def _left_out_residual(self, odds: Floats) -> Floats:
         seen = self.stage.seen
@@ -209,7 +210,8 @@ def _first_stage(stage: StageData, controls: Floats, instrument: Floats, outcome
     terms = instrument * (outcome - slope * instrument)
     noise = terms @ terms
     if stage.is_clustered:
-        noise = max(noise, np.sum(cluster_sums(terms[:, None], stage.units[stage.seen]) ** 2))
+        sums = cluster_sums(terms[:, None], stage.units[stage.seen])
+        noise = max(noise, stage.unit_variance * np.sum(sums**2))
     return float(max(instrument @ outcome, 0) ** 2 / (noise + 1e-12))
 
 

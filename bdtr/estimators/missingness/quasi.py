@@ -6,9 +6,13 @@ the moments whitened by their covariance at the EE estimate. The parameters are 
     odds = exp(level) · total · softmax(log emphasis + Bβ + Tγ) / emphasis
 
 Normalising by the softmax removes the curved ridge between η's intercept and γ.
+
+The moments are proportional to exp(level), so a low level leaves more room for every parameter that
+they determine, and the weights would stand for too few patients. Jeffreys' factor, exp(level) for
+each such parameter, cancels that. It is the mean of the level's prior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -16,6 +20,7 @@ from scipy.optimize import least_squares
 from bdtr.estimators.missingness.clusters import whitener
 from bdtr.estimators.missingness.gmm import EstimatingEquation
 from bdtr.estimators.missingness.profile import softmax
+from bdtr.estimators.missingness.tail import unseen_variance
 from bdtr.numerics.arrays import Floats, with_intercept
 
 GAMMA_FREEDOM = 3.0
@@ -31,6 +36,7 @@ class QuasiPosterior:
     target: Floats
     eta_size: int
     gamma_scale: float
+    level_mean: float = 0.0
 
     def moments(self, theta: Floats) -> Floats:
         shares = softmax(self.offset + self.design @ theta[1:])
@@ -41,6 +47,15 @@ class QuasiPosterior:
         centred = (self.design - shares @ self.design) * shares[:, None]
         return np.exp(theta[0]) * self.functions.T @ np.column_stack([shares, centred])
 
+    def prior_mean(self) -> Floats:
+        return np.append(self.level_mean, np.zeros(self.design.shape[1]))
+
+    def determined(self, theta: Floats) -> float:
+        """How many of β and γ the moments determine, rather than the prior."""
+        scaled = self.jacobian(theta)[:, 1:] * self.prior_sd()[1:]
+        information = np.linalg.eigvalsh(scaled.T @ scaled)
+        return float((information / (1 + information)).sum())
+
     def prior_sd(self) -> Floats:
         """Of a normal approximation to the prior."""
         free = self.design.shape[1] - self.eta_size
@@ -50,7 +65,7 @@ class QuasiPosterior:
         """The mode under that approximation, and the Gauss–Newton covariance there."""
         root = np.diag(1 / self.prior_sd())
         found = least_squares(
-            lambda theta: np.concatenate([self.moments(theta), root @ theta]),
+            lambda theta: np.concatenate([self.moments(theta), root @ (theta - self.prior_mean())]),
             start,
             lambda theta: np.vstack([self.jacobian(theta), root]),
         )
@@ -60,7 +75,10 @@ class QuasiPosterior:
 def whitened_functions(equation: EstimatingEquation) -> Floats:
     """(patients, q) moment functions whose moments have unit covariance at the EE estimate."""
     functions = equation.problem.moment_functions()
-    return functions @ whitener(equation.problem.moment_covariance(functions, equation.odds))
+    functions = functions @ whitener(equation.problem.moment_covariance(functions, equation.odds))
+    # Only the instruments' moments: wider ones for η would just make the weights noisier.
+    functions[:, 1 + equation.problem.eta.shape[1] :] /= np.sqrt(unseen_variance(equation.odds))
+    return functions
 
 
 def quasi_posterior(equation: EstimatingEquation, outcome: Floats) -> QuasiPosterior:
@@ -73,7 +91,7 @@ def quasi_posterior(equation: EstimatingEquation, outcome: Floats) -> QuasiPoste
         design = np.hstack([design, problem.features(outcome)])
     else:
         offset = offset + problem.features(outcome) @ problem.fixed_gamma
-    return QuasiPosterior(
+    model = QuasiPosterior(
         design=design,
         offset=offset,
         functions=functions[seen] * (emphasis[unseen].sum() / emphasis[seen])[:, None],
@@ -81,6 +99,7 @@ def quasi_posterior(equation: EstimatingEquation, outcome: Floats) -> QuasiPoste
         eta_size=problem.eta.shape[1],
         gamma_scale=problem.gamma_scale,
     )
+    return replace(model, level_mean=model.determined(equation.theta))
 
 
 @dataclass(frozen=True)

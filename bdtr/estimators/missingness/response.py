@@ -16,8 +16,8 @@ from bdtr.numerics.arrays import Floats
 from bdtr.numerics.per_draw import Known, PerDraw, Recomputed
 from bdtr.sampling import Sampler, Target
 
-# Damped, because the curvature is that at the mean pseudo-outcome and not the draw's own.
-_STEP_LENGTHS = (0.7, 0.7, 0.7)
+# The first is damped, because its curvature is that at the mean pseudo-outcome, not the draw's own.
+_STEP_LENGTHS = (0.7, 1.0, 1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -68,26 +68,50 @@ def _shares(problem: Problem, theta: Floats, tilt: Floats) -> Floats:
     return softmax(exponent)
 
 
+def _gradient(problem: Problem, model: QuasiPosterior, theta: Floats, tilt: Floats) -> Floats:
+    """(draws, size) of minus the log posterior, at each draw's own features of Γ."""
+    shares, level = _shares(problem, theta, tilt), np.exp(theta[:, :1])
+    mean = shares @ model.functions
+    moments = level * mean - model.target
+    along_level = (moments * mean).sum(axis=1, keepdims=True)
+    pull = shares * (moments @ model.functions.T - along_level)
+    along_beta = pull @ problem.eta[problem.stage.seen]
+    along_gamma = np.einsum("di,dit->dt", pull, tilt) - along_beta @ problem.explained
+    gradient = level * np.hstack([along_level, along_beta, along_gamma])[:, : theta.shape[1]]
+    return gradient + (theta - model.prior_mean()) / model.prior_sd() ** 2
+
+
 def _mode_shift(
     problem: Problem, model: QuasiPosterior, mode: Floats, covariance: Floats, tilt: Floats
 ) -> Floats:
-    """(draws, size): how far the mode moves with each draw's features, by Gauss–Newton steps."""
-    theta = np.tile(mode, (len(tilt), 1))
+    """(draws, size): how far the mode moves with each draw's features, by BFGS steps."""
+    theta, root = np.tile(mode, (len(tilt), 1)), np.linalg.cholesky(covariance)
+    # In coordinates where the curvature at the mean pseudo-outcome is the identity.
+    gradient = _gradient(problem, model, theta, tilt) @ root
+    history: list[tuple[Floats, Floats]] = []
     for length in _STEP_LENGTHS:
-        shares, level = _shares(problem, theta, tilt), np.exp(theta[:, :1])
-        mean = shares @ model.functions
-        moments = level * mean - model.target
-        along_level = (moments * mean).sum(axis=1, keepdims=True)
-        pull = shares * (moments @ model.functions.T - along_level)
-        along_beta = pull @ problem.eta[problem.stage.seen]
-        along_gamma = np.einsum("di,dit->dt", pull, tilt) - along_beta @ problem.explained
-        gradient = level * np.hstack([along_level, along_beta, along_gamma])[:, : len(mode)]
-        gradient += theta / model.prior_sd() ** 2
-        step = gradient @ covariance
+        step = -length * _quasi_newton(gradient, history)
         # No step goes further than a typical posterior draw lies from the mode.
-        reach = np.sqrt(np.maximum((step * gradient).sum(axis=1, keepdims=True) / len(mode), 1))
-        theta -= length * step / reach
+        step /= np.sqrt(np.maximum((step**2).mean(axis=1, keepdims=True), 1))
+        theta += step @ root.T
+        if len(history) < len(_STEP_LENGTHS) - 1:
+            previous, gradient = gradient, _gradient(problem, model, theta, tilt) @ root
+            history.append((step, gradient - previous))
     return theta - mode
+
+
+def _quasi_newton(gradient: Floats, history: list[tuple[Floats, Floats]]) -> Floats:
+    """The BFGS inverse Hessian times each gradient, from past steps and changes of gradient."""
+    if not history:
+        return gradient
+    step, change = history[-1]
+    curvature = (step * change).sum(axis=1, keepdims=True)
+    # A step along which the posterior is not clearly concave teaches nothing.
+    is_usable = curvature > 0.1 * (step**2).sum(axis=1, keepdims=True)
+    scaled = is_usable / np.where(is_usable, curvature, 1)
+    along = scaled * (step * gradient).sum(axis=1, keepdims=True)
+    inner = _quasi_newton(gradient - along * change, history[:-1])
+    return inner + step * (along - scaled * (change * inner).sum(axis=1, keepdims=True))
 
 
 def posterior_response(
@@ -98,9 +122,8 @@ def posterior_response(
 
     problem, stage, draws = equation.problem, equation.problem.stage, sampler.draws
     model = quasi_posterior(equation, outcome.centre)
-    free_gamma = equation.gamma if problem.fixed_gamma is None else np.empty(0)
-    mode, covariance = model.mode(np.concatenate([[0], equation.eta_coefficients, free_gamma]))
-    sizes = [1, model.eta_size, len(free_gamma)]
+    mode, covariance = model.mode(equation.theta)
+    sizes = [1, model.eta_size, len(mode) - 1 - model.eta_size]
     target = Target(
         "missingness", "missingness", missingness_model, vars(model), sizes, mode, covariance
     )

@@ -12,8 +12,12 @@ _MAX_RHAT = 1.02
 _MIN_ESS = 400
 _MIN_STRENGTH = 10
 _MAX_NARROWING = 0.75
-_MAX_PARETO_K = 0.7
-_MAX_TOP_SHARE = 0.35
+# A sample's Pareto k and top share are noisy: bounded weights often reach 0.7 and 0.35. The lower
+# top share counts only if the log odds are also widely spread, which all the respondents show.
+_MAX_PARETO_K = 1.0
+_MAX_TOP_SHARE, _MAX_TOP_SHARE_IF_WIDE = 0.5, 0.35
+# That sd of the log odds puts the top 5% at about 45%. The margin, over √respondents, is its noise.
+_WIDE_LOG_ODDS, _WIDE_MARGIN = 1.5, 6
 _MIN_EFFECTIVE_SHARE = 0.4
 # A patient with under a 5% chance of staying, or a stage that keeps under 30% of its information.
 _MAX_CENSORING_WEIGHT, _MIN_UNCENSORED_SHARE = 20, 0.3
@@ -83,7 +87,9 @@ def _missingness_notices(stage: StageResult) -> Iterator[Notice]:
     if weights:
         is_spread = weights.effective_size < _MIN_EFFECTIVE_SHARE * weights.count
         # Weights too large to have been seen leave no tail, only a lopsided share at the top.
-        is_long = (weights.pareto_k or 0) > _MAX_PARETO_K or weights.top_share > _MAX_TOP_SHARE
+        is_wide = weights.log_spread > _WIDE_LOG_ODDS + _WIDE_MARGIN / weights.count**0.5
+        most = _MAX_TOP_SHARE_IF_WIDE if is_wide else _MAX_TOP_SHARE
+        is_long = (weights.pareto_k or 0) > _MAX_PARETO_K or weights.top_share > most
         # Weights that are all close to one do no harm, whatever their shape.
         if is_spread or (is_long and weights.largest > 2):
             shape = "" if weights.pareto_k is None else f", Pareto k {weights.pareto_k:.2f}"
@@ -93,8 +99,8 @@ def _missingness_notices(stage: StageResult) -> Iterator[Notice]:
                 f"{weights.top_share:.0%} of the missing patients (largest weight "
                 f"{weights.largest:.0f}, effective size {weights.effective_size:.0f} of "
                 f"{weights.count}{shape}).",
-                "γ and the value may be biased and their intervals too narrow. Check the advice "
-                "with `sensitivity`.",
+                "γ and the value may be biased, and the value's interval too narrow. Check the "
+                "advice with `sensitivity`.",
                 stage.number,
             )
 

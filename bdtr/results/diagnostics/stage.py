@@ -98,6 +98,7 @@ def weight_summary(weight: Floats) -> WeightSummary:
         largest=float(weight.max()),
         top_share=float(excess[-max(1, len(weight) // 20) :].sum() / max(excess.sum(), 1e-12)),
         pareto_k=pareto_k(weight),
+        log_spread=float(np.log(np.maximum(excess, 1e-12)).std()),
     )
 
 
