@@ -13,10 +13,12 @@ from bdtr.numerics.kernels.anova import AnovaBasis
 from bdtr.results.inference_data import inference_data
 from bdtr.results.state import State
 from bdtr.runtime.errors import InputError
+from bdtr.runtime.reuse import reusable
 
 _MAX_PATIENTS = 2000
 
 
+@reusable
 def predictive(state: State) -> xr.DataTree:
     """The fit's draws, with `observed_data`, `posterior_predictive` and `log_likelihood`.
 

@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 
 from bdtr.analysis.estimates import Valuation
 from bdtr.analysis.regimes import fitted_choices
-from bdtr.analysis.valuation import Valuer
+from bdtr.analysis.valuation import valuer_of
 from bdtr.numerics.arrays import Floats
 from bdtr.results.fitted import Fitted
 from bdtr.results.summary import NORMAL_95
@@ -35,7 +35,7 @@ def survival_curves(fit: Fitted, times: float | Iterable[float] | None = None) -
 
 
 def _curves(fit: Fitted, grid: Floats) -> pd.DataFrame:
-    valuer = Valuer(fit.state.cohort, fit.settings)
+    valuer = valuer_of(fit)
     sample = valuer.among()
     policies = {REGIME: fitted_choices(fit, valuer.cohort, valuer.stages), **valuer.references()}
     curves = []

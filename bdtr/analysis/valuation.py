@@ -15,15 +15,15 @@ from bdtr.analysis.regimes import fixed_choices, fixed_sequences, sequence_label
 from bdtr.cohort import Cohort, check_fittable
 from bdtr.estimators.missingness.quasi import Linearised, linearise
 from bdtr.estimators.qfunction.regression import likelihood_scale
-from bdtr.induction.loop import Step, backward_induction
-from bdtr.induction.parts import Parts
+from bdtr.induction.loop import Step
 from bdtr.numerics.arms import NO_ARM, arm_codes, at_arm, linear_gains
 from bdtr.numerics.arrays import Floats, Indices, Mask, gram
 from bdtr.numerics.clusters import few_cluster_variance
 from bdtr.results.fitted import Fitted
+from bdtr.results.fitting import point_steps, twin_steps
 from bdtr.runtime.cores import one_thread
 from bdtr.runtime.errors import Notice
-from bdtr.study.methods import POINT_TWIN
+from bdtr.runtime.reuse import reusable
 from bdtr.study.settings import Settings
 
 OBSERVED_CARE = "observed care"
@@ -34,12 +34,11 @@ _MOST_SEQUENCES_SHOWN = 16
 class Valuer:
     """Holds the weights and Q-function terms of an ee-acfbl fit, and none of its rules."""
 
-    def __init__(self, cohort: Cohort, settings: Settings) -> None:
+    def __init__(self, cohort: Cohort, settings: Settings, steps: Sequence[Step] = ()) -> None:
         self.cohort = cohort
         self.notices: list[Notice] = check_fittable(cohort, models_missingness=True)
-        reference = Settings(method=POINT_TWIN, seed=settings.seed, priors=settings.priors)
+        self.steps = list(steps or point_steps(cohort, settings))[::-1]
         with one_thread():
-            self.steps = list(backward_induction(cohort, Parts(reference)))[::-1]
             self.linearised = [
                 linearise(step.response.equation, step.outcome.centre) if step.response else None
                 for step in self.steps
@@ -205,9 +204,15 @@ class _StageRegression:
         return np.where(choice == NO_ARM, self._step.stage.arm, choice)
 
 
+@reusable
+def valuer_of(fit: Fitted) -> Valuer:
+    return Valuer(fit.state.cohort, fit.settings, twin_steps(fit.state))
+
+
+@reusable
 def reference_values(fit: Fitted) -> dict[str, Estimate]:
     """Observed care, then the fixed treatment sequences."""
-    valuer = Valuer(fit.state.cohort, fit.settings)
+    valuer = valuer_of(fit)
     sample = valuer.among()
     values = {name: sample.value(arms).estimate for name, arms in valuer.references().items()}
     return values | {OBSERVED_CARE: sample.observed_care().estimate}

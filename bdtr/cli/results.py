@@ -12,6 +12,7 @@ from bdtr.results import advice
 from bdtr.results.fitting import point_twin
 from bdtr.runtime.errors import BdtrError
 from bdtr.runtime.output import write_csv, write_text
+from bdtr.runtime.reuse import reusing
 from bdtr.study import Study
 
 FILES = ("fit.nc", "summary.json", "recommendations.csv", "report.html")
@@ -39,6 +40,7 @@ def write_results(fit: Fit, data: pd.DataFrame, folder: Path, incomplete: str = 
     print(f"\nWrote {', '.join(names)} to {folder}", file=sys.stderr)
 
 
+@reusing()
 def _write_others(
     fit: Fit,
     data: pd.DataFrame,

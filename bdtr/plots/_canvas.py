@@ -51,6 +51,16 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "axes.formatter.use_mathtext": False,
     "legend.fontsize": 8.5,
+    **{
+        f"{axis}tick.{key}": value
+        for axis in "xy"
+        for key, value in {
+            "labelsize": 8,
+            "major.size": 3,
+            "color": "#b4bdc6",
+            "labelcolor": INK,
+        }.items()
+    },
 }
 _drawing = threading.RLock()
 
@@ -117,7 +127,6 @@ def canvas(
     )
     axes = [figure.add_subplot(grid[divmod(index, columns)]) for index in range(panels)]
     for panel in axes:
-        panel.tick_params(labelsize=8, length=3, color="#b4bdc6", labelcolor=INK)
         panel.xaxis.set_major_locator(MaxNLocator(7 if columns < 3 else 4, steps=[1, 2, 5, 10]))
         panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     figure.text(0.012, 1 - 0.26 / total, short(title, 95), size=11, weight="bold")

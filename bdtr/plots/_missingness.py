@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
-from scipy import stats
 
 from bdtr.analysis.sensitivity import Sensitivity
 from bdtr.numerics.arrays import Floats, spread_rows
@@ -20,7 +19,7 @@ from bdtr.plots._canvas import (
     legend,
     styled,
 )
-from bdtr.plots._density import density
+from bdtr.plots._density import density, normal_density, student_3_density
 from bdtr.plots._outcome import outcome_of
 from bdtr.plots._value import value_caveat
 from bdtr.results.fitted import Fitted
@@ -67,12 +66,12 @@ def _draw_gamma(
         ends = np.append(ends, np.quantile(draws, [0.002, 0.998]))
     grid = np.linspace(ends.min() - 0.1 * np.ptp(ends), ends.max() + 0.1 * np.ptp(ends), 300)
     if draws is None:
-        heights = stats.norm.pdf(grid, estimate, error)
+        heights = normal_density(grid, estimate, error)
         axes.plot(grid, heights, color=ORANGE, linewidth=1, label="EE normal approximation")
     else:
         places, heights = density(draws)
         axes.fill_between(places, heights, facecolor=PALE_BLUE, edgecolor=BLUE, label="posterior")
-        prior = stats.t.pdf(grid, 3, scale=prior_scale)
+        prior = student_3_density(grid, prior_scale)
         axes.plot(grid, prior, color=GREY, linestyle="dashed", label="prior")
     axes.errorbar(
         estimate,

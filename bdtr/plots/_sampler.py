@@ -1,11 +1,11 @@
 """ArviZ's sampler diagnostics, for one sampled model at a time."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -13,10 +13,21 @@ from matplotlib.ticker import MaxNLocator
 from bdtr.numerics.arrays import Floats
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._arviz import draw
-from bdtr.plots._canvas import BLUE, CHAIN_COLOURS, GREY, ORANGE, canvas, legend, short, styled
+from bdtr.plots._canvas import (
+    BLUE,
+    CHAIN_COLOURS,
+    FAINT,
+    GREY,
+    ORANGE,
+    canvas,
+    legend,
+    short,
+    styled,
+)
 from bdtr.results.fitted import Fitted
 from bdtr.results.inference_data import posterior_variables, sampler_statistics
 from bdtr.runtime.errors import InputError
+from bdtr.runtime.reuse import reusable
 
 Parameters = str | Sequence[str] | None
 
@@ -40,7 +51,8 @@ def trace(fit: Fitted, *, model: str = "q_1", parameters: Parameters = None) -> 
         "Trace",
         "plot_trace",
         aesthetics=_chain_aesthetics(fit),
-        visuals={"title": False, "trace": {"width": 0.5, "alpha": 0.8}},
+        xlabel="draw",
+        visuals={"ticklabels": False, "trace": {"width": 0.5, "alpha": 0.8}},
     )
 
 
@@ -50,25 +62,28 @@ def rank(fit: Fitted, *, model: str = "q_1", parameters: Parameters = None) -> F
     _statistics(fit, model)
     if fit.settings.chains < 2:
         raise InputError("A rank plot compares chains, and this fit has one. Fit with chains=4.")
-    return _by_parameter(
+    figure = _by_parameter(
         fit,
         model,
         parameters,
         "Ranks",
         "plot_rank",
+        xlabel="fractional rank",
         aesthetics=_chain_aesthetics(fit),
-        visuals={"title": False, "ecdf_lines": {"width": 1}, "xlabel": {"text": "fractional rank"}},
-        # Only ArviZ 0.8 draws a band. Its band for several chains is slow and can fill the panel;
-        # that for one chain is a little conservative.
-        stats={"ecdf_pit": {"n_chains": 1}},
+        visuals={"ecdf_lines": {"width": 1}, "credible_interval": False},
+        # ArviZ 0.8 simulates a band for each figure, shown or not. One serves them all.
+        stats={"ecdf_pit": {"n_chains": 1, "n_simulations": 1}},
     )
+    for axes in figure.axes:
+        axes.fill_between(*_rank_band(fit.settings.draws), color=FAINT, linewidth=0, zorder=0)
+    return figure
 
 
 @styled
 def ess(fit: Fitted, *, model: str = "q_1", parameters: Parameters = None) -> Figure:
     """Bulk and tail effective sample size as draws accumulate. The options are those of `trace`."""
     styles = {"ess_bulk": BLUE, "ess_tail": ORANGE}
-    visuals: dict[str, Any] = {"title": False, "ylabel": False, "xlabel": {"text": "draws"}}
+    visuals: dict[str, Any] = {"ylabel": False}
     for name, colour in styles.items():
         visuals |= {name: False, f"{name}_line": {"color": colour, "marker": "o", "markersize": 3}}
     return _by_parameter(
@@ -77,6 +92,7 @@ def ess(fit: Fitted, *, model: str = "q_1", parameters: Parameters = None) -> Fi
         parameters,
         "Effective sample size",
         "plot_ess_evolution",
+        xlabel="draws",
         key=[
             Line2D([], [], color=BLUE, label="bulk"),
             Line2D([], [], color=ORANGE, label="tail"),
@@ -107,7 +123,7 @@ def energy(fit: Fitted, *, model: str = "q_1") -> Figure:
         facet="column",
         aesthetics={"aes": {"color": ["energy"]}, "color": list(colours.values())},
         kind="kde",
-        visuals={"legend": False, "title": False},
+        visuals={"legend": False, "title": False, "ylabel": False},
     )
     panels[0].set(xlabel="BFMI", ylabel="chain", ylim=(-0.5, fit.settings.chains - 0.5))
     panels[0].xaxis.set_major_locator(MaxNLocator(3))
@@ -123,13 +139,16 @@ def _by_parameter(
     parameters: Parameters,
     title: str,
     plot: str,
+    *,
+    xlabel: str,
+    visuals: dict[str, Any],
     key: Sequence[Line2D] = (),
     **options: Any,
 ) -> Figure:
     import xarray as xr
 
     diverging = _statistics(fit, model)["diverging"]
-    chosen = _default_draws(fit, model) if parameters is None else _named_draws(fit, parameters)
+    chosen = _default_draws(fit)[model] if parameters is None else _named_draws(fit, parameters)
     coords = {"chain": np.arange(len(diverging)), "draw": np.arange(diverging.shape[1])}
     posterior = xr.Dataset(
         {"value": (("parameter", *coords), np.array(list(chosen.values())))},
@@ -148,16 +167,27 @@ def _by_parameter(
         legend_rows=int(bool(key)),
     )
     tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
-    draw(plot, tree, posterior, panels, facet="parameter", **options)
-    _title_panels(panels, list(chosen))
+    # ArviZ takes as long over a label as over a curve.
+    visuals |= {"title": False, "xlabel": False}
+    draw(plot, tree, posterior, panels, facet="parameter", visuals=visuals, **options)
+    for axes, name in zip(panels, chosen, strict=True):
+        axes.set_title(short(name, 42), size=8)
+        axes.set_xlabel(xlabel, size=8.5)
     if key:
         legend(figure, key)
     return figure
 
 
-def _title_panels(panels: list[Axes], names: list[str]) -> None:
-    for axes, name in zip(panels, names, strict=True):
-        axes.set_title(short(name, 42), size=8)
+@cache
+def _rank_band(draws: int) -> tuple[Floats, Floats, Floats]:
+    """Places, and the limits within which one chain's whole curve stays 99 times in 100.
+
+    The band for several chains is slow and can fill the panel; this one is a little conservative.
+    """
+    from arviz_stats.ecdf_utils import ecdf_pit
+
+    places, _, low, high = ecdf_pit(np.linspace(0, 1, draws), 0.99, n_simulations=1000)
+    return places, low - places, high - places
 
 
 def _chain_aesthetics(fit: Fitted) -> dict[str, Any]:
@@ -189,15 +219,20 @@ def _plottable(terms: dict[str, Floats]) -> dict[str, Floats]:
     )
 
 
-def _default_draws(fit: Fitted, model: str) -> dict[str, Floats]:
+@reusable
+def _default_draws(fit: Fitted) -> dict[str, dict[str, Floats]]:
+    return {model: _telling_draws(fit, model) for model in sampler_statistics(fit.state)}
+
+
+def _telling_draws(fit: Fitted, model: str) -> dict[str, Floats]:
     from arviz_stats.base import array_stats
 
     kind, number = model.split("_")
     leading, rest = (_plottable(_terms(fit, f"{name}_{number}")) for name in _SAMPLED[kind])
-    sizes = {
-        name: array_stats.ess(values, chain_axis=0, draw_axis=1) for name, values in rest.items()
-    }
-    slowest = sorted(rest, key=lambda name: float(sizes[name]))
+    slowest = []
+    if rest:
+        sizes = array_stats.ess(np.array(list(rest.values())), chain_axis=1, draw_axis=2)
+        slowest = [list(rest)[index] for index in np.argsort(sizes)]
     return leading | {
         name: rest[name] for name in slowest[: max(0, _DEFAULT_PANELS - len(leading))]
     }

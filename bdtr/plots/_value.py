@@ -1,13 +1,11 @@
 """The regime's value beside those of simpler policies."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from bdtr.analysis.estimates import Estimate
-from bdtr.analysis.valuation import reference_values
+from bdtr.analysis.valuation import OBSERVED_CARE, reference_values
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._canvas import (
     BLUE,
@@ -25,8 +23,6 @@ from bdtr.plots._canvas import (
 from bdtr.plots._density import density
 from bdtr.plots._outcome import outcome_of
 from bdtr.results.fitted import Fitted
-
-_references: WeakKeyDictionary[Fitted, dict[str, Estimate]] = WeakKeyDictionary()
 
 
 @styled
@@ -46,7 +42,7 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
         if (count := compare_with.state.stage(stage).analysed) != fit.state.stage(stage).analysed:
             note += f" It refers to {count:,} patients."
     if stage == 1 and inputs.has_patients(fit):
-        for index, (name, estimate) in enumerate(references(fit).items()):
+        for index, (name, estimate) in enumerate(reference_values(fit).items()):
             rows.append((policy_label(name), vars(estimate), GREY if index else INK))
         if any(spec.eligible or spec.only_if for spec in fit.study.stages):
             note += " A fixed arm goes only to those who have that decision and may have the arm."
@@ -69,7 +65,7 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
         if entry["low"] is not None:
             axes.plot([entry["low"], entry["high"]], [row, row], color=colour, linewidth=1.6)
         axes.plot(entry["estimate"], row, "o", color=colour, ms=5)
-        if label == "observed care":
+        if label == OBSERVED_CARE:
             axes.axvline(entry["estimate"], color=GREY, linewidth=0.8, linestyle="dotted")
         axes.text(
             1.02, row, compact(entry), transform=axes.get_yaxis_transform(), va="center", size=8
@@ -80,13 +76,6 @@ def value(fit: Fitted, *, stage: int = 1, compare_with: Fitted | None = None) ->
         axes.set_xlim(*np.clip(axes.get_xlim(), -0.005, 1.005))
     axes.set_xlabel(f"{outcome.value} and 95% interval ({outcome.better} is better)")
     return figure
-
-
-def references(fit: Fitted) -> dict[str, Estimate]:
-    """`reference_values` refits the study, and a report needs them twice."""
-    if fit not in _references:
-        _references[fit] = reference_values(fit)
-    return _references[fit]
 
 
 def policy_label(name: str, characters: int = 44) -> str:

@@ -1,8 +1,10 @@
 """Which figures a fit's report holds, as images ready to embed."""
 
 import base64
+import gc
 import io
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +32,20 @@ class Picture:
     error: str = ""
 
 
+@contextmanager
+def _older_objects_uncollected() -> Iterator[None]:
+    """Figures make much garbage, and each collection would also walk all of PyMC's objects."""
+    if gc.get_freeze_count():
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
+@_older_objects_uncollected()
 def report_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
     """Pictures by their place in the page."""
     samplers = ["trace", *["rank"] * (fit.settings.chains > 1), "ess", "energy"]

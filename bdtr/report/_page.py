@@ -22,8 +22,10 @@ from bdtr.runtime.errors import BdtrError
 from bdtr.runtime.home import PathName
 from bdtr.runtime.output import prepare_file, write_text
 from bdtr.runtime.progress import SHOWN
+from bdtr.runtime.reuse import reusing
 
 
+@reusing()
 def write_report(
     fit: Fitted, path: PathName, *, compare_with: Fitted | None = None, strict: bool = False
 ) -> None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdtr.analysis.estimates import Estimate
+from bdtr.analysis.valuation import OBSERVED_CARE, reference_values
 from bdtr.plots._arms import arms_of
 from bdtr.plots._inputs import has_patients
-from bdtr.plots._value import references
 from bdtr.results.fitted import Fitted
 from bdtr.results.state import StageResult, WeightSummary
 from bdtr.results.summary import tailoring_text
@@ -68,6 +68,6 @@ def card(fit: Fitted, stage: StageResult) -> Card:
 def observed_care(fit: Fitted) -> Estimate | None:
     """None without patients, or if the refit fails: the value's figure then gives the reason."""
     try:
-        return references(fit)["observed care"] if has_patients(fit) else None
+        return reference_values(fit)[OBSERVED_CARE] if has_patients(fit) else None
     except (BdtrError, np.linalg.LinAlgError):
         return None

@@ -1,5 +1,6 @@
 """Run the induction on a cohort, and keep its results as a `State`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
@@ -8,7 +9,7 @@ from platform import python_version
 import numpy as np
 
 from bdtr.cohort import Cohort, check_fittable
-from bdtr.induction.loop import backward_induction
+from bdtr.induction.loop import Step, backward_induction
 from bdtr.induction.parts import Parts
 from bdtr.results.diagnostics.convergence import convergence
 from bdtr.results.diagnostics.notices import fit_notices
@@ -18,20 +19,24 @@ from bdtr.runtime import __version__
 from bdtr.runtime.cores import one_thread
 from bdtr.runtime.errors import Notice
 from bdtr.runtime.progress import QUIET, Progress
+from bdtr.runtime.reuse import reusable
 from bdtr.study.methods import POINT_TWIN
 from bdtr.study.settings import Settings
 
 _PACKAGES = ("numpy", "scipy", "pandas", "xarray", "pymc", "pytensor", "nutpie", "arviz")
 
 
-def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -> State:
+def fit_cohort(
+    cohort: Cohort, settings: Settings, progress: Progress = QUIET, steps: Sequence[Step] = ()
+) -> State:
+    """`steps`: the induction's own, if it has already been run."""
     flows = cohort.flow()
     cohort, notices = prepare(cohort, settings)
     results: list[StageResult] = []
     patients: list[StagePatients] = []
     # The matrices are small, and BLAS threads would compete with the chains.
     with one_thread():
-        for step in backward_induction(cohort, Parts(settings, progress)):
+        for step in steps or backward_induction(cohort, Parts(settings, progress)):
             results.insert(0, stage_result(step, flows[step.stage.number - 1]))
             patients.insert(0, stage_patients(step))
     state = State(
@@ -52,7 +57,21 @@ def fit_cohort(cohort: Cohort, settings: Settings, progress: Progress = QUIET) -
 
 def point_twin(state: State) -> State:
     """The frequentist fit to the same patients."""
-    return fit_cohort(state.cohort, replace(state.settings, method=POINT_TWIN))
+    settings = replace(state.settings, method=POINT_TWIN)
+    return fit_cohort(state.cohort, settings, steps=twin_steps(state))
+
+
+@reusable
+def twin_steps(state: State) -> list[Step]:
+    """Its induction, last stage first. Other regimes are valued with the same one."""
+    check_fittable(state.cohort, models_missingness=True)
+    return point_steps(state.cohort, state.settings)
+
+
+def point_steps(cohort: Cohort, settings: Settings) -> list[Step]:
+    twin = Settings(method=POINT_TWIN, seed=settings.seed, priors=settings.priors)
+    with one_thread():
+        return list(backward_induction(cohort, Parts(twin)))
 
 
 def prepare(cohort: Cohort, settings: Settings) -> tuple[Cohort, list[Notice]]:
