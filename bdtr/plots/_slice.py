@@ -127,7 +127,10 @@ def _lead(rule: Rule, columns: Columns, allowed: Mask | None) -> Floats:
 def _compared(fit: Fitted, other: Fitted, stage: int, grid: Columns) -> Choice:
     """By way of the user's labels, because the other fit may code its categories differently."""
     inputs.check_comparable(fit, other)
-    table = decode(Cohort(fit.study, fit.state.variables, grid, np.zeros(inputs.row_count(grid))))
+    # Without the treatment's column, a study's wide table could be taken for its long one.
+    zeros = np.zeros(inputs.row_count(grid))
+    coded = grid | {fit.state.treatment(stage).name: zeros}
+    table = decode(Cohort(fit.study, fit.state.variables, coded, zeros))
     patients = NewPatients.read(other.state, stage, table)
     lead = _lead(patients.stage.rule, patients.columns, patients.allowed)
     return Choice(f"{inputs.comparison_name(fit, other)} rule", lead[same_arms(fit, other, stage)])

@@ -18,7 +18,7 @@ from bdtr import InputError, plots
 from bdtr.analysis.valuation import reference_values
 from bdtr.simulation import get_scenario
 
-OF_A_FIT = [name for name in plots.__all__ if name not in ("sensitivity", "survival")]
+OF_A_FIT = [name for name in plots.__all__ if name not in ("sensitivity", "survival", "tree")]
 STUDY = get_scenario("demo").study
 
 
@@ -180,6 +180,7 @@ def test_sensitivity_draws_the_grid(data):
         ("rule", "bayes", {"variables": "systolic_bp"}, "must be among"),
         ("rule", "bayes", {"stage": 2, "variables": STUDY.history(2)}, "one or two"),
         ("rule", "bayes", {"compare_with": "ee-acfbl"}, "compare_with must be a fit"),
+        ("tree", "bayes", {}, "no tree"),
         ("gamma", "bayes", {"stage": 2}, "no missingness model"),
         ("trace", "bayes", {"model": "q_3"}, "q_1, missingness_1, q_2"),
         ("trace", "bayes", {"parameters": "rule_1[sex]"}, r"rule_1\[age\]"),

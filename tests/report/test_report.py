@@ -8,6 +8,9 @@ import pytest
 
 import bdtr
 from bdtr import InputError, Stage, Study, plots
+from bdtr.report import _figures
+from bdtr.results import fitting
+from bdtr.results.summary import format_entry
 from bdtr.simulation import get_scenario
 from bdtr.study.methods import METHODS
 
@@ -59,7 +62,7 @@ def test_a_bayesian_report_is_complete(bayes, report):
         *("regime", "warnings", "flow", "value", "stage-1", "stage-2"),
         *("comparison", "diagnostics", "assumptions", "settings"),
     ]
-    assert set(drawn(page)) == set(plots.__all__) - {"sensitivity", "survival"}
+    assert set(drawn(page)) == set(plots.__all__) - {"sensitivity", "survival", "tree"}
     assert drawn(page).count("trace") == 3
     assert f"<h1>{STUDY.title}</h1>" in page
     text = words(page)
@@ -94,7 +97,8 @@ def test_a_fit_without_patients(bayes, data, report, tmp_path):
     page = report(bdtr.load(tmp_path / "fit.nc"), compare_with=fitted(data))
     assert "saved without patient data" in words(page)
     assert 'id="comparison"' in page
-    expected = {"value", "rule", "coefficients", "gamma", "trace", "rank", "ess", "energy"}
+    expected = {"value", "rule", "coefficients", "modifiers", "gamma"}
+    expected |= {"trace", "rank", "ess", "energy"}
     assert set(drawn(page)) == expected
 
 
@@ -172,3 +176,71 @@ def test_the_size_does_not_grow_with_the_cohort(data, report):
     small = len(report(fitted(data, method="ee-ql")))
     large = len(report(fitted(bdtr.simulate("demo", 20_000, seed=1), method="ee-ql")))
     assert large < 1.5 * small < 1e6
+
+
+def simulated(name, **options):
+    scenario = get_scenario(name)
+    table = scenario.simulate(400, seed=1)
+    return fitted(table, scenario.study.with_stage(2, **options)), table
+
+
+def section(page, name):
+    found = re.search(rf'(?s)<section id="{name}">.*?</section>', page)[0]
+    return words(found.replace("</td>", " "))
+
+
+def test_only_the_first_value_opens_the_report_and_the_others_are_explained(data, report):
+    fit = fitted(data, method="ee-ql")
+    page = report(fit)
+    first, second = (format_entry(stage["value"]) for stage in fit.summary().to_dict()["stages"])
+    assert first in section(page, "regime")
+    assert f"{data.health_score.mean():.1f}" in section(page, "regime")
+    assert second not in section(page, "regime")
+    assert second in section(page, "value")
+
+
+def test_several_arms_a_barred_one_and_a_tree(report):
+    fit, table = simulated("knee", rule_class="tree")
+    page = report(fit, compare_with=fit)
+    for stage in fit.summary().to_dict()["stages"]:
+        assert " ".join(stage["rule"].split()).lower() in section(page, "regime").lower()
+    for arm, count in table.first_line.value_counts().items():
+        assert f"“{arm}”: {count}" in section(page, "flow")
+    assert (drawn(page).count("tree"), drawn(page).count("coefficients")) == (1, 1)
+
+
+def test_each_kind_of_blank_is_counted_apart(report):
+    fit, table = simulated("diabetes")
+    flow = section(report(fit), "flow")
+    recorded, measured = flow.split("Not measured")
+    assert f"hba1c_2 2 {table.hba1c_2.isna().sum()}" in recorded
+    assert f"c_peptide {table.c_peptide.isna().sum()}" in measured
+    assert "no decision" not in flow
+
+    fit, table = simulated("responders")
+    skipped = table[fit.study.stages[1].treatment].isna().sum()
+    assert f"had no decision 0 {skipped}" in section(report(fit), "flow")
+
+
+def test_advice_without_support_stands_before_the_rule(report):
+    rng = np.random.default_rng(1)
+    severity = rng.normal(size=600)
+    treated = (rng.random(600) < 1 / (1 + np.exp(-4 * severity))).astype(int)
+    table = pd.DataFrame({"severity": severity, "a": treated, "y": rng.normal(3 * treated)})
+    fit = fitted(table, Study(stages=[Stage(covariates=["severity"], treatment="a", outcome="y")]))
+    stage, text = fit.summary().to_dict()["stages"][0], section(report(fit), "regime")
+    assert text.index("Do not act on this rule alone") < text.index("Give 1")
+    assert f"{stage['unsupported_share']:.0%} of patients are advised" in text
+    thin = min(stage["treatment_weights"].values(), key=lambda arm: arm["effective_size"])
+    assert f"{thin['effective_size']:.0f} of {thin['count']}" in text
+
+
+def test_the_comparison_and_the_references_share_one_refit(bayes, report, monkeypatch):
+    calls, induction = [], fitting.backward_induction
+    monkeypatch.setattr(
+        fitting, "backward_induction", lambda *given: calls.append(1) or induction(*given)
+    )
+    monkeypatch.setattr(_figures, "_stage_plots", lambda *given: [])
+    monkeypatch.setattr(_figures, "sampler_statistics", lambda state: {})
+    assert 'id="comparison"' in report(bayes)
+    assert len(calls) == 1
