@@ -5,14 +5,17 @@ import subprocess
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 import bdtr
 from bdtr.cohort import build_cohort
 from bdtr.cohort.stages import stage_data
+from bdtr.estimators.qfunction.basis import QBasis
 from bdtr.estimators.qfunction.evidence import FIXED_SCALE
-from bdtr.estimators.qfunction.gp import sample_scales
-from bdtr.estimators.qfunction.regression import QBasis, Regression
+from bdtr.estimators.qfunction.regression import Regression
+from bdtr.estimators.qfunction.scales import SampledScales
+from bdtr.estimators.qfunction.sparsity import LOG_SCALES
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms
 from bdtr.numerics.kernels.sobolev import smooth_kernel
@@ -66,9 +69,11 @@ def against_pymc():
     import nutpie
     import pymc as pm
 
+    from bdtr.estimators.qfunction.model import NOISE_MEDIAN, NOISE_SPREAD
+
     stage, _, fit = problem(200)
     regression, settings = fit(), Settings(seed=1, chains=2, draws=250)
-    evidence, centring = regression.evidence, np.eye(stage.size) - 1 / stage.size
+    centring = np.eye(stage.size) - 1 / stage.size
     kernels = []
     for feature in stage.varying():
         unit = feature.unit(stage.columns[feature.name])
@@ -76,10 +81,13 @@ def against_pymc():
             part = centring @ part @ centring
             kernels.append(part / np.diag(part).mean())
     fixed = FIXED_SCALE**2 * (1 + stage.codes @ stage.codes.T)
+    # The learned prior of each log scale, as a mixture of narrow normals on bdtr's own bins.
+    beliefs = regression.beliefs
+    prior = softmax(np.log(beliefs.mass + 1e-300) - beliefs.cavities.log_likelihood, axis=1)
     with pm.Model() as model:
-        log_scale = pm.MvNormal(
-            "log_scale", evidence.prior_mean, tau=evidence.prior_root.T @ evidence.prior_root
-        )
+        widths = np.gradient(LOG_SCALES)
+        log_scale = pm.NormalMixture("log_scale", prior, LOG_SCALES, widths / 2, shape=len(prior))
+        log_noise = pm.Normal("log_noise", np.log(NOISE_MEDIAN), NOISE_SPREAD)
         variance = pm.math.exp(2 * log_scale)
         kernel = fixed + sum(variance[index] * part for index, part in enumerate(kernels))
 
@@ -89,15 +97,15 @@ def against_pymc():
 
         process = pm.gp.Marginal(cov_func=Spline())
         rows = np.zeros((stage.size, 1))
-        process.marginal_likelihood("y", rows, regression.target, sigma=pm.math.exp(log_scale[-1]))
+        process.marginal_likelihood("y", rows, regression.target, sigma=pm.math.exp(log_noise))
 
     compiled = nutpie.compile_pymc_model(model)
     options = {"chains": 2, "draws": settings.draws, "tune": settings.tune, "seed": 1}
     seconds, trace = timed(lambda: nutpie.sample(compiled, progress_bar=False, **options))
-    dense = np.asarray(trace["posterior"]["log_scale"]).reshape(-1, len(evidence.prior_mean))
+    dense = np.asarray(trace["posterior"]["log_scale"]).reshape(-1, len(prior))
     sampler = Sampler(settings, Draws(1, 1))
-    ours, found = timed(lambda: sample_scales(regression, sampler), 3)
-    gap = np.abs(found.values.mean(axis=0) - dense.mean(axis=0)) / dense.std(axis=0)
+    ours, found = timed(lambda: SampledScales(regression, sampler).posterior.trace, 3)
+    gap = np.abs(found.values[:, :-1].mean(axis=0) - dense.mean(axis=0)) / dense.std(axis=0)
     return (
         f"| NUTS on the GP's scales, n = 200 | `pm.gp.Marginal` | {seconds:.1f} s | "
         f"{ours:.2f} s | posterior means differ by at most {gap.max():.2f} sd |"

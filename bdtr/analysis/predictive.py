@@ -49,7 +49,9 @@ def predictive(state: State) -> xr.DataTree:
         predicted: Floats = np.where(generator.random(risk.shape) < risk, high, low)
         log_likelihood = np.log(np.where(outcome > (low + high) / 2, risk, 1 - risk))
     else:
-        noise = np.exp(scales.trace.values[:, -1:]) * scales.unit
+        noise = (
+            np.exp(scales.trace.values[:, -1:]) * scales.unit * np.sqrt(1 + scales.cluster_ratio)
+        )
         predicted = mean + noise * generator.normal(size=mean.shape)
         log_likelihood = -(((outcome - mean) / noise) ** 2) / 2 - np.log(noise * np.sqrt(2 * np.pi))
     tree = inference_data(state)

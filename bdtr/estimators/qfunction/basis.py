@@ -58,7 +58,7 @@ class QBasis:
         The data can then say of all the effect's curves at once that they are slight, or of its
         slopes that few are not.
         """
-        members: dict[tuple[bool, bool, bool, bool, bool], list[int]] = {}
+        members: dict[tuple[bool, ...], list[int]] = {}
         for index, (in_effect, term) in enumerate(self.scaled_terms):
             # An earlier treatment's effect modifiers get the prior they have at that stage.
             is_carried = (
@@ -66,14 +66,16 @@ class QBasis:
             )
             is_product = len(term.factors) - is_carried > 1
             is_detailed = any(factor.rank > PLAIN_RANK for factor in term.factors)
-            key = in_effect, is_carried, is_product, term.is_smooth and not is_product, is_detailed
+            # Steps are found by a search, and are expected to be as large as slopes.
+            bends = (is_product or term.is_smooth) and not term.has_step
+            key = in_effect, is_carried, bends, bends and is_product, is_detailed, term.has_step
             members.setdefault(key, []).append(index)
         return [
             Kind.of(
                 np.array(terms),
                 (priors.effect_scale if in_effect or is_carried else priors.main_scale)
-                * (priors.curvature if is_product or is_curve else 1),
+                * (priors.curvature if bends else 1),
                 priors,
             )
-            for (in_effect, is_carried, is_product, is_curve, _), terms in members.items()
+            for (in_effect, is_carried, bends, *_), terms in members.items()
         ]

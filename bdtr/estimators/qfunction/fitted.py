@@ -83,6 +83,8 @@ class ScalePosterior:
     # (width,) the arguments of `Collapsed`. None in fits of format 1, which sampled every scale.
     term: Indices | None = None
     penalty: Floats | None = None
+    # The variance of the clusters' own effects, over the noise's.
+    cluster_ratio: float = 0.0
 
 
 def joint_design(stage: StageData, main: Floats, effect: Floats) -> Floats:

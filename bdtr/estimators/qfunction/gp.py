@@ -3,29 +3,26 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logit
 
 from bdtr.estimators.qfunction.augmentation import missing_excess
 from bdtr.estimators.qfunction.fitted import FittedQ
-from bdtr.estimators.qfunction.link import LogitLink
+from bdtr.estimators.qfunction.levels import levelled
 from bdtr.estimators.qfunction.regression import Regression, likelihood_scale
 from bdtr.estimators.qfunction.residuals import noise_residuals
 from bdtr.estimators.qfunction.scales import SampledScales
 from bdtr.estimators.weights import Excess, Weights
-from bdtr.numerics.arms import arm_codes
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.per_draw import PerDraw
 from bdtr.sampling import Sampler
-
-_LEVELLING_STEPS = 4
 
 
 def point_q(regression: Regression, weights: Weights) -> FittedQ:
     excess = missing_excess(regression, weights)
     control = weights.control(weights.inverse.centre, excess) * weights.in_regression
     control *= likelihood_scale(weights.regression())
-    coefficients = regression.coefficients - regression.inverse @ (control @ regression.design)
-    return _fitted(regression, weights, _levelled(regression, coefficients[None, :]), excess)
+    coefficients = regression.coefficients - regression.inverse @ regression.project(control)
+    coefficients = levelled(regression, coefficients[None], (regression.scores - control)[None])
+    return _fitted(regression, weights, coefficients, excess)
 
 
 def posterior_q(
@@ -82,15 +79,13 @@ def draw_coefficients(
         if weights.anyone_missing:
             control = weights.control(inverse, excess, chunk)
             noise -= control * weights.in_regression * rescale * bootstrap
-        own = weight * (regression.link.target(outcome.at(chunk)) - fitted)
-        crosses = (
-            regression.cross + (own - regression.weight * regression.residual) @ regression.seen
-        )
+        own = stage.padded(weight * (regression.link.target(outcome.at(chunk)) - fitted))
+        crosses = regression.cross + regression.project(own - regression.scores)
         log_scales = scales.at(chunk, crosses @ regression.inverse)
         penalty = collapsed.penalty(log_scales)
         means = _prior_means(regression, scales, log_scales, penalty, generator)
-        crosses += noise @ regression.design + penalty * means
-        coefficients[chunk] = _levelled(regression, collapsed.solve(crosses, penalty))
+        crosses += regression.project(noise) + penalty * means
+        coefficients[chunk] = levelled(regression, collapsed.solve(crosses, penalty), own + noise)
     return coefficients
 
 
@@ -107,34 +102,13 @@ def _prior_means(
     doubt[scales.collapsed.free] = 0
     normal = generator.normal(size=(len(penalty), penalty.shape[1] + 1))
     means = np.sqrt(np.exp(2 * log_scales[:, -1:]) / penalty + doubt) * normal[:, :-1]
-    # Shrinkage understates the largest effects most. A random multiple of the fit, as the prior's
-    # mean, adds a variance as large as that bias is estimated to be.
-    return means + normal[:, -1:] * regression.coefficients
+    # Shrinkage understates the largest effects most. A random multiple of the likely truth, as
+    # the prior's mean, adds a variance as large as that bias.
+    return means + normal[:, -1:] * _half_shrunk(regression)
 
 
-def _levelled(regression: Regression, coefficients: Floats) -> Floats:
-    """Move the intercepts until each arm's mean risk is the one that the linear step meant.
-
-    A step is linear in the risks but is taken in log-odds, where it would multiply rare events.
-    """
-    link, stage = regression.link, regression.stage
-    if not isinstance(link, LogitLink):
-        return coefficients
-    share = (stage.arm[stage.seen, None] == np.arange(stage.arm_count)) * regression.weight[:, None]
-    share /= np.maximum(share.sum(axis=0), 1e-300)
-    predictor, risk = coefficients @ regression.seen.T, link.risk(regression.predictor)
-    level = np.clip(risk @ share, 1e-12, 1 - 1e-12)
-    step = link.unit * (predictor - regression.predictor) @ (share * (risk * (1 - risk))[:, None])
-    wanted = logit(np.clip(level + step, level / 20, 1 - (1 - level) / 20))
-    shift = np.zeros(wanted.shape)
-    for _ in range(_LEVELLING_STEPS):
-        risks = link.risk(predictor + shift[:, stage.arm[stage.seen]])
-        mean = np.clip(risks @ share, 1e-12, 1 - 1e-12)
-        # Newton's step for the log-odds of the mean, which is nearly linear in the shift.
-        slope = np.maximum((risks * (1 - risks)) @ share / (mean * (1 - mean)), 0.2)
-        shift += (wanted - logit(mean)) / (slope * link.unit)
-    levels = np.column_stack([np.ones(stage.arm_count), arm_codes(stage.arm_count)])
-    coefficients[:, regression.term == len(regression.log_scale)] += np.linalg.solve(
-        levels, shift.T
-    ).T
-    return coefficients
+def _half_shrunk(regression: Regression) -> Floats:
+    """The fit with slopes shrunk by only the root of their factor, lest a missed one look sure."""
+    kept = regression.beliefs.freedom / np.bincount(regression.term)[:-1]
+    kept[[term.is_smooth for _, term in regression.basis.scaled_terms]] = 1
+    return regression.coefficients / np.sqrt(np.append(kept, 1))[regression.term]

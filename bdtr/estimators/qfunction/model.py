@@ -11,7 +11,7 @@ from bdtr.estimators.qfunction.sparsity import KNOTS
 from bdtr.sampling.nuts import placeholder
 
 # Of the noise, in sds of the outcome: its prior median, and the sd of its logarithm.
-_NOISE_MEDIAN, _NOISE_SPREAD = 0.5, 1.5
+NOISE_MEDIAN, NOISE_SPREAD = 0.5, 1.5
 
 
 def q_model() -> pm.Model:
@@ -25,7 +25,7 @@ def q_model() -> pm.Model:
     with pm.Model(check_bounds=False) as model:
         lowest, term = placeholder("lowest", 1), placeholder("term", 1, "int32")
         score = pm.Normal("score", shape=(lowest.shape[0],))
-        log_noise = pm.Normal("log_noise", np.log(_NOISE_MEDIAN), _NOISE_SPREAD, shape=(1,))
+        log_noise = pm.Normal("log_noise", np.log(NOISE_MEDIAN), NOISE_SPREAD, shape=(1,))
         passed = pt.clip((score[:, None] - KNOTS[:-1]) / np.diff(KNOTS), 0, 1)
         terms = lowest + (placeholder("rises", 2) * passed).sum(axis=1)
         log_scale = pt.concatenate([terms, log_noise])

@@ -7,6 +7,7 @@ import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.qfunction.basis import QBasis
+from bdtr.estimators.qfunction.clusters import ClusterEffects
 from bdtr.estimators.qfunction.evidence import inverse_cholesky, ridge_penalty
 from bdtr.estimators.qfunction.link import Bounds, make_link
 from bdtr.estimators.qfunction.sparsity import Cavities, ScaleBeliefs
@@ -19,7 +20,7 @@ _NUGGET = 1e-4
 MAX_LEVERAGE = 0.9
 _FIRST_LOG_SCALE, _FIRST_NOISE = -3.0, 0.7
 _MAX_SWEEPS, _MAX_LINEARISATIONS = 30, 20
-# Sweeps between the steps of a logistic fit, which would be wasted on an unsettled one.
+# Sweeps between the steps of a logistic or clustered fit, where more would be wasted.
 _SWEEPS_A_STEP = 3
 # All scales move at once, so two terms that stand in for each other would swing without this.
 _DAMPING = 0.7
@@ -43,6 +44,7 @@ class Start:
     log_scales: dict[str, float]
     noise: float
     predictor: Floats
+    cluster_ratio: float = 0.0
 
 
 class Regression:
@@ -68,33 +70,42 @@ class Regression:
         self.weight = likelihood_weights(weight)
         self.link = link = make_link(stage, outcome, weight, bounds)
         self.target, self.term = link.target(outcome), basis.term_index(stage.arm_count)
+        self.clusters = ClusterEffects(stage)
         self._kinds = basis.kinds(priors, frozenset(spec.treatment for spec in stage.study.stages))
         start = start or Start({}, _FIRST_NOISE, np.zeros(len(outcome)))
         self.log_scale = np.array(
             [start.log_scales.get(label, _FIRST_LOG_SCALE) for label in basis.scale_labels]
         )
         self.noise, predictor = link.known_noise or start.noise, start.predictor
+        self.clusters.ratio = start.cluster_ratio or self.clusters.ratio
+        is_one_step = not (bounds or self.clusters.count)
         for _ in range(_MAX_LINEARISATIONS):
             self._linearise(predictor)
-            are_settled = self._learn_scales(_SWEEPS_A_STEP if bounds else _MAX_SWEEPS)
+            are_settled = self._learn_scales(_MAX_SWEEPS if is_one_step else _SWEEPS_A_STEP)
             self.coefficients = self.beliefs.cavities.coefficients
+            self.penalty = ridge_penalty(np.append(self.log_scale, np.log(self.noise)), self.term)
+            if self.clusters.count:
+                are_settled &= self.clusters.learn(self.coefficients, self._inverse(), self.noise)
             predictor, is_settled = link.advance(predictor, self.seen @ self.coefficients)
-            if is_settled and (are_settled or not bounds):
+            if is_one_step or (is_settled and are_settled):
                 break
         self.predictor = self.seen @ self.coefficients
         self.residual = self.target - link.mean(self.predictor)
-        self.penalty = ridge_penalty(np.append(self.log_scale, np.log(self.noise)), self.term)
+        # (patients,) weighted residuals.
+        self.scores = stage.padded(self.weight * self.residual)
 
     def _linearise(self, predictor: Floats) -> None:
         self.slope, residual = self.link.slope(predictor), self.target - self.link.mean(predictor)
         working = self.weight * self.slope
-        self.gram = gram(self.seen, working)
-        self.cross = (self.weight * residual + working * predictor) @ self.seen
+        response = self.weight * residual + working * predictor
+        absorbed = self.clusters.weigh(self.seen, working, response)
+        self.gram = gram(self.seen, working) - absorbed[0]
+        self.cross = response @ self.seen - absorbed[1]
         count, known = self.weight.sum(), self.link.known_noise
         # Pearson's sum would be ruled by one surprising event; this ratio of sums is not.
         misfit = count * (known**2 if known else self.weight @ residual**2 / working.sum())
         squares = misfit + (2 * self.weight * residual + working * predictor) @ predictor
-        self.totals = np.array([squares + count * _NUGGET, count])
+        self.totals = np.array([squares - absorbed[2] + count * _NUGGET, count])
 
     def _learn_scales(self, sweeps: int) -> bool:
         """Match the scales to their posterior in turn; True if that settled."""
@@ -117,7 +128,7 @@ class Regression:
     @property
     def start(self) -> Start:
         scales = dict(zip(self.basis.scale_labels, self.log_scale, strict=True))
-        return Start(scales, self.noise, self.predictor)
+        return Start(scales, self.noise, self.predictor, self.clusters.ratio)
 
     @property
     def unit(self) -> float:
@@ -126,8 +137,15 @@ class Regression:
 
     @cached_property
     def inverse(self) -> Floats:
+        return self._inverse()
+
+    def _inverse(self) -> Floats:
         root = inverse_cholesky(self.gram + np.diag(self.penalty))
         return root.T @ root
+
+    def project(self, scores: Floats) -> Floats:
+        """(…, width) what (…, patients) weighted residuals add to `cross`."""
+        return scores @ self.design - self.clusters.absorbed(scores)
 
     def inner_coefficients(self, coefficients: Floats) -> Floats:
         """Standardised (…, width) coefficients, on the outcome's inner scale or in log-odds."""
@@ -140,8 +158,9 @@ class Regression:
         influence = np.empty(len(self.seen))
         for block in row_blocks(*self.seen.shape):
             rows = self.seen[block]
+            levers = rows - self.clusters.absorbed_rows(block) if self.clusters.count else rows
             influence[block] = np.einsum(
-                "ij,ij->i", rows @ self.inverse[:, columns], rows[:, columns]
+                "ij,ij->i", levers @ self.inverse[:, columns], rows[:, columns]
             )
         return influence * self.weight * self.slope
 

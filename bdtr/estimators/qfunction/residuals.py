@@ -16,13 +16,22 @@ def noise_residuals(regression: Regression) -> Floats:
     residual = regression.residual / np.sqrt(regression.unexplained)
     if not stage.is_clustered:
         return residual
-    units, root = stage.units[stage.seen], np.sqrt(regression.weight * regression.slope)
+    units, slope = stage.units[stage.seen], regression.slope
     factor, order = np.linalg.cholesky(regression.inverse), np.argsort(units, kind="stable")
+    kept = np.sqrt(1 - regression.clusters.taken)
     for rows in np.split(order, np.flatnonzero(np.diff(units[order])) + 1):
-        if len(rows) > 1:
-            half = (regression.seen[rows] * root[rows, None]) @ factor
-            vectors, values, _ = np.linalg.svd(half, full_matrices=False)
-            stretch = 1 / np.sqrt(1 - np.minimum(values**2, MAX_LEVERAGE)) - 1
-            own, unit = regression.residual[rows], root[rows] / regression.slope[rows]
-            residual[rows] = own + vectors @ (stretch * ((own * unit) @ vectors)) / unit
+        if len(rows) == 1:
+            continue
+        weight, own = regression.weight[rows] * slope[rows], regression.residual[rows] / slope[rows]
+        root, share, keep = np.sqrt(weight), weight / weight.sum(), kept[rows[0]]
+        # With the cluster's mean shrunk to `keep` of itself, its patients' errors are independent.
+        half = root[:, None] * _shrunk(regression.seen[rows], share, keep) @ factor
+        vectors, values, _ = np.linalg.svd(half, full_matrices=False)
+        stretch = 1 / np.sqrt(1 - np.minimum(values**2, MAX_LEVERAGE)) - 1
+        added = vectors @ (stretch * ((root * _shrunk(own, share, keep)) @ vectors)) / root
+        residual[rows] = slope[rows] * (own + _shrunk(added, share, 1 / keep))
     return residual
+
+
+def _shrunk(values: Floats, share: Floats, keep: float) -> Floats:
+    return values - (1 - keep) * (share @ values)

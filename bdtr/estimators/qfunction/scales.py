@@ -51,6 +51,7 @@ class SampledScales:
             unit=unit if regression.link.bounds else unit * abs(regression.stage.scale.unit),
             term=term,
             penalty=regression.penalty,
+            cluster_ratio=regression.clusters.ratio,
         )
 
     def _target(self, regression: Regression, table: Floats) -> Target:

@@ -24,13 +24,16 @@ KNOTS = np.linspace(-4.5, 4.5, 49)
 # Below this a term's own likelihood is lost to rounding.
 _LEAST_LOG_SCALE = -12.0
 # The level's distances from its prior median, in `shared_spread`s, and their Student-t(4) prior.
-_LEVELS = np.arange(-4, 4.1, 0.4)
+# It cannot sink far: a slab of nothing would let weak data prove that no term matters.
+_LEVELS = np.arange(-1.6, 4.1, 0.4)
 _LEVEL_PRIOR = -2.5 * np.log1p(_LEVELS**2 / 4)
 # The slab's spread as a share of `spread`: its terms are alike, or of all sizes.
 _SPREADS = np.array([1 / 6, 0.5, 1.0])
-# Inclusion rates are spaced evenly in their logarithm, from half a term to all of them. That all
-# are in is a hypothesis of its own, and has this many times the prior weight of another rate.
-_RATES, _ALL_IN = 7, 2.0
+# Inclusion rates are spaced evenly in their logarithm, from this many terms to all of them.
+# With fewer, a true modifier three standard errors from zero is too often ruled out.
+_RATES, _LEAST_INCLUDED = 7, 2.0
+# That all are in is a hypothesis of its own, with this many times the weight of another rate.
+_ALL_IN = 2.0
 # A term that is left out has a scale about 400 times smaller: nothing, in any cohort.
 _SPIKE_DEPTH = 6.0
 
@@ -53,7 +56,7 @@ class Kind:
     def of(cls, terms: Indices, median: float, priors: Priors) -> "Kind":
         level = (np.log(median) + priors.shared_spread * _LEVELS)[:, None, None]
         slab = _normal_mass(level, priors.spread * _SPREADS[:, None])
-        rate = np.geomspace(0.5 / len(terms), 1, _RATES)[:, None, None, None]
+        rate = np.geomspace(min(0.5, _LEAST_INCLUDED / len(terms)), 1, _RATES)[:, None, None, None]
         mass = rate * slab + (1 - rate) * _normal_mass(level - _SPIKE_DEPTH, 1.0)
         log_prior = np.zeros(mass.shape[:-1]) + _LEVEL_PRIOR[:, None]
         log_prior[-1] += np.log(_ALL_IN)

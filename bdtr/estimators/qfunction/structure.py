@@ -9,6 +9,7 @@ from bdtr.estimators.qfunction.basis import PLAIN_RANK, QBasis
 from bdtr.estimators.qfunction.interactions import MAX_INTERACTION_WIDTH, interactions
 from bdtr.estimators.qfunction.link import Bounds
 from bdtr.estimators.qfunction.regression import Regression
+from bdtr.estimators.qfunction.steps import find_step
 from bdtr.numerics.arrays import Floats
 from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms, make_factor, shared_rank
 from bdtr.runtime.errors import InputError
@@ -69,7 +70,7 @@ def standing_basis(stage: StageData) -> QBasis:
 
 def _joined(basis: AnovaBasis, terms: list[Term]) -> AnovaBasis:
     """With these terms too. One replaces a narrower one of the same form."""
-    kept: dict[tuple[frozenset[str], bool], Term] = {}
+    kept: dict[tuple[frozenset[str], bool, bool], Term] = {}
     for term in (*basis.terms, *terms):
         if term.form not in kept or term.width > kept[term.form].width:
             kept[term.form] = term
@@ -119,6 +120,9 @@ def _grown(regression: Regression, searches: bool) -> QBasis:
     new_main += _curves(stage, main + effect, _MAIN_RANK)
     new_main += _curves(stage, carried, PLAIN_RANK + 1)
     new_effect += _curves(stage, effect, _EFFECT_RANK) + _products(effect[:_FEW])
+    steps = _steps(regression, True, effect[:_FEW])
+    new_main += steps + _steps(regression, False, carried)
+    new_effect += steps
     return QBasis(_joined(basis.main, new_main), _joined(basis.effect, new_effect))
 
 
@@ -131,7 +135,7 @@ def _leading(regression: Regression) -> tuple[list[Term], list[Term], list[Term]
         signal[in_effect, term.variables] = signal.get((in_effect, term.variables), 0) + own
     found: tuple[list[Term], list[Term], list[Term]] = [], [], []
     for in_effect, term in sorted(terms, key=lambda pair: -signal[pair[0], pair[1].variables]):
-        if term.is_smooth or signal[in_effect, term.variables] < _LEADING_SIGNAL:
+        if term.is_smooth or term.has_step or signal[in_effect, term.variables] < _LEADING_SIGNAL:
             continue
         if len(term.factors) == 1:
             found[in_effect].append(term)
@@ -153,3 +157,19 @@ def _curves(stage: StageData, terms: list[Term], rank: int) -> list[Term]:
         if (feature := term.factors[-1].feature).max_rank
     ]
     return [term for term in curves if term.width <= MAX_INTERACTION_WIDTH]
+
+
+def _steps(regression: Regression, in_effect: bool, slopes: list[Term]) -> list[Term]:
+    """The jumps in these slopes' variables, and their products with each other and with groups."""
+    present = {
+        t.variables: t for e, t in regression.basis.scaled_terms if e == in_effect and t.has_step
+    }
+    found = [present.get(s.variables) or find_step(regression, in_effect, s) for s in slopes]
+    steps = [step for step in found if step]
+    groups = [slope for slope in slopes if not slope.factors[-1].feature.max_rank]
+    products = [
+        Term((*one.factors, other.factors[-1]))
+        for one, other in combinations(steps + groups, 2)
+        if one.has_step and one.factors[:-1] == other.factors[:-1]
+    ]
+    return steps + [term for term in products if term.width <= MAX_INTERACTION_WIDTH]

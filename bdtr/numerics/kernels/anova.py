@@ -13,7 +13,7 @@ from bdtr.numerics.kernels.features import Feature, Numeric
 
 @dataclass(frozen=True)
 class Factor:
-    """One variable's linear columns, its first `rank` smooth ones, or both.
+    """One variable's linear columns, its first `rank` smooth ones, or both; or else a jump.
 
     The columns are centred on the stage's patients and have a total variance of one.
     """
@@ -25,13 +25,19 @@ class Factor:
     scale: tuple[float, ...]
     # Of each smooth column on the variable's linear one. Where given, that trend is taken out.
     trend: tuple[float, ...] = ()
+    # Where given, the one column says whether the variable is above this.
+    cut: float | None = None
 
     @property
     def label(self) -> str:
+        if self.cut is not None:
+            return f"step({self.feature.name})"
         return f"s({self.feature.name})" if self.rank else self.feature.name
 
     def evaluate(self, columns: Columns) -> Floats:
         values = columns[self.feature.name]
+        if self.cut is not None:
+            return (np.heaviside(values - self.cut, 0)[:, None] - self.centre) / self.scale
         parts = _raw_parts(self.feature, values, self.linear, self.rank, self.trend)
         return (np.hstack(parts) - self.centre) / self.scale
 
@@ -63,6 +69,11 @@ def make_factor(
     return Factor(feature, linear, rank, tuple(centre.tolist()), tuple(scale.tolist()), trend)
 
 
+def step_factor(feature: Numeric, columns: Columns, cut: float) -> Factor:
+    above = columns[feature.name] > cut
+    return Factor(feature, False, 0, (float(above.mean()),), (float(above.std()),), cut=cut)
+
+
 @dataclass(frozen=True)
 class Term:
     """A product of factors that shares one prior scale. With no factors it is the intercept."""
@@ -86,9 +97,13 @@ class Term:
         return any(factor.rank for factor in self.factors)
 
     @property
-    def form(self) -> tuple[frozenset[str], bool]:
+    def has_step(self) -> bool:
+        return any(factor.cut is not None for factor in self.factors)
+
+    @property
+    def form(self) -> tuple[frozenset[str], bool, bool]:
         """Equal for terms that differ at most in detail."""
-        return self.variables, self.is_smooth
+        return self.variables, self.is_smooth, self.has_step
 
 
 def _row_products(left: Floats, right: Floats) -> Floats:

@@ -1,0 +1,55 @@
+"""The last touch to a Q-function's intercepts: each arm's residuals are made to sum to zero.
+
+Least squares does that by itself. A step in log-odds would instead multiply rare events, and a
+cluster's intercept would let a small cluster count for as much as a large one.
+"""
+
+import numpy as np
+from scipy.special import logit
+
+from bdtr.estimators.qfunction.link import LogitLink
+from bdtr.estimators.qfunction.regression import Regression
+from bdtr.numerics.arms import arm_codes
+from bdtr.numerics.arrays import Floats
+
+_NEWTON_STEPS = 4
+# No draw takes an arm's risk below this share of its fitted one, where a linear step would end.
+_LEAST_SHARE = 0.05
+_TINY = 1e-12
+
+
+def levelled(regression: Regression, coefficients: Floats, scores: Floats) -> Floats:
+    """(draws, width) coefficients, given each draw's (draws, patients) weighted residuals."""
+    link, stage = regression.link, regression.stage
+    if not (link.bounds or regression.clusters.count):
+        return coefficients
+    received = stage.arm[:, None] == np.arange(stage.arm_count)
+    sizes = regression.weight @ received[stage.seen] + _TINY
+    share = received[stage.seen] * regression.weight[:, None] / sizes
+    level = link.mean(regression.predictor) @ share
+    wanted, predictor = level + scores @ received / sizes, coefficients @ regression.seen.T
+    if isinstance(link, LogitLink):
+        level, wanted = (values * link.unit * link.variance for values in (level, wanted))
+        wanted = np.clip(wanted, level * _LEAST_SHARE, 1 - (1 - level) * _LEAST_SHARE)
+        shift = _log_odds_shift(link, predictor, stage.arm[stage.seen], share, wanted)
+    else:
+        shift = wanted - predictor @ share
+    shift[:, ~share.any(axis=0)] = 0
+    intercepts = np.column_stack([np.ones(stage.arm_count), arm_codes(stage.arm_count)])
+    moved = coefficients.copy()
+    moved[:, regression.term == len(regression.log_scale)] += shift @ np.linalg.inv(intercepts).T
+    return moved
+
+
+def _log_odds_shift(
+    link: LogitLink, predictor: Floats, arm: Floats, share: Floats, wanted: Floats
+) -> Floats:
+    """(draws, arms), by Newton's method on the log-odds of each arm's mean risk."""
+    shift, goal = np.zeros(wanted.shape), logit(wanted.clip(_TINY, 1 - _TINY))
+    for _ in range(_NEWTON_STEPS):
+        risks = link.risk(predictor + shift[:, arm])
+        mean = (risks @ share).clip(_TINY, 1 - _TINY)
+        # The floor bounds the step where nearly every risk is 0 or 1.
+        slope = np.maximum((risks * (1 - risks)) @ share / (mean * (1 - mean)), 0.2)
+        shift += (goal - logit(mean)) / (slope * link.unit)
+    return shift
