@@ -103,7 +103,11 @@ def test_evaluate_and_sensitivity_work(cohort):
     options = {"seed": 1, "workers": 1, "progress": False}
     found = bdtr.evaluate(cohort, STUDY, splits=2, **options).observed_care
     assert found.low < reference("relapse").observed_care.everyone < found.high
-    assert "γ" in str(bdtr.sensitivity(cohort, STUDY, method="ee-acfbl", **options))
+    # If the missing had the better outlook, the value is higher.
+    refits = bdtr.sensitivity(
+        cohort, STUDY, gammas=[-0.1, 0.1], instruments=["induction"], **options
+    )
+    assert refits.gamma["value"].diff().iloc[-1] > 0.3
 
 
 @pytest.mark.parametrize("method", [name for name in METHODS if "bayes" not in name])
