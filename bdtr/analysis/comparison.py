@@ -9,7 +9,7 @@ import pandas as pd
 
 from bdtr.cohort.frames import AnyFrame
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import format_entry, labelled
+from bdtr.results.layout import format_entry, labelled
 from bdtr.runtime.errors import InputError
 
 

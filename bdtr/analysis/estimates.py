@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from bdtr.numerics.arrays import Floats
-from bdtr.results.summary import NORMAL_95, format_entry
+from bdtr.results.layout import NORMAL_95, format_entry
 
 # The lowest and highest possible value, in the user's units; None if there are none.
 Bounds = tuple[float, float] | None

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bdtr.analysis.comparison import records
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import notice_dicts, notice_lines
+from bdtr.results.layout import notice_dicts, notice_lines
 from bdtr.runtime.errors import Notice
 
 FitType = TypeVar("FitType", bound=Fitted, covariant=True)

@@ -12,7 +12,7 @@ from bdtr.analysis.regimes import fitted_choices
 from bdtr.analysis.valuation import valuer_of
 from bdtr.numerics.arrays import Floats
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import NORMAL_95
+from bdtr.results.layout import NORMAL_95
 from bdtr.runtime.cores import one_thread
 from bdtr.runtime.errors import InputError
 

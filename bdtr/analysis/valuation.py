@@ -52,12 +52,14 @@ class Valuer:
             found[sequence_label(arms, self.cohort)] = fixed_choices(arms, self.stages)
         return found
 
-    def among(self, patients: Mask | None = None) -> "Sample":
+    def among(self, patients: Mask | None = None) -> "ValuedSample":
         """Values that use the outcomes of these patients of the cohort alone; by default, all."""
-        return Sample(self, np.ones(self.cohort.size, dtype=bool) if patients is None else patients)
+        return ValuedSample(
+            self, np.ones(self.cohort.size, dtype=bool) if patients is None else patients
+        )
 
 
-class Sample:
+class ValuedSample:
     """Some patients, with the regressions that every regime valued on them shares."""
 
     def __init__(self, valuer: Valuer, among: Mask) -> None:

@@ -21,7 +21,7 @@ from bdtr.analysis.regimes import (
     sequence_label,
 )
 from bdtr.analysis.splits import training_masks
-from bdtr.analysis.valuation import Sample, Valuer
+from bdtr.analysis.valuation import ValuedSample, Valuer
 from bdtr.api.fit import Fit
 from bdtr.cohort import Cohort, build_cohort
 from bdtr.cohort.frames import AnyFrame
@@ -29,7 +29,7 @@ from bdtr.numerics.arrays import Indices
 from bdtr.results.diagnostics.notices import stage_notices
 from bdtr.results.diagnostics.stage import stage_result
 from bdtr.results.fitting import fit_cohort
-from bdtr.results.summary import labelled, notice_dicts, notice_lines
+from bdtr.results.layout import labelled, notice_dicts, notice_lines
 from bdtr.runtime.errors import InputError, Notice
 from bdtr.runtime.notebook import as_html
 from bdtr.runtime.parallel import run_in_order
@@ -188,7 +188,7 @@ def evaluate(
     )
 
 
-def _best_fixed(valuer: Valuer, sample: Sample) -> tuple[int, ...]:
+def _best_fixed(valuer: Valuer, sample: ValuedSample) -> tuple[int, ...]:
     """The one sequence of arms for all that does best on these patients."""
     sign = 1 if valuer.cohort.study.goal == "maximize" else -1
     return max(
@@ -198,7 +198,7 @@ def _best_fixed(valuer: Valuer, sample: Sample) -> tuple[int, ...]:
 
 
 def _valuations(
-    valuer: Valuer, sample: Sample, choices: list[Indices], fixed: tuple[int, ...]
+    valuer: Valuer, sample: ValuedSample, choices: list[Indices], fixed: tuple[int, ...]
 ) -> dict[str, Valuation]:
     value, observed = sample.value(choices), sample.observed_care()
 

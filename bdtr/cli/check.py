@@ -17,7 +17,8 @@ def run(args: argparse.Namespace) -> None:
     from bdtr.cohort.stages import stage_data
     from bdtr.induction.parts import Parts
     from bdtr.results.fitting import prepare
-    from bdtr.results.summary import flow_text, labelled, notice_lines, stage_heading
+    from bdtr.results.layout import labelled, notice_lines
+    from bdtr.results.summary import flow_text, stage_heading
     from bdtr.results.survival_text import follow_up_rows, goal_text
     from bdtr.study.settings import Settings
 

@@ -10,7 +10,7 @@ from bdtr.cohort.variable import BLANK, Variable
 from bdtr.numerics.arrays import Columns, Floats, Mask
 from bdtr.runtime.errors import InputError
 from bdtr.study import Stage, Study
-from bdtr.study.conditions import Comparison, Condition, parse
+from bdtr.study.conditions import Clause, Condition, parse
 from bdtr.study.names import listing, suggestion
 from bdtr.study.roles import is_unmeasured
 
@@ -23,7 +23,7 @@ def truth(text: str, columns: Columns, variables: Mapping[str, Variable], where:
     """1, 0, or UNKNOWN where a missing value decides it. A rightful blank equals no value."""
 
     def of(condition: Condition) -> Floats:
-        if isinstance(condition, Comparison):
+        if isinstance(condition, Clause):
             values = columns[condition.name]
             holds = _compare(condition, values, variables[condition.name])
             return np.where(np.isnan(values), UNKNOWN, holds)
@@ -88,7 +88,7 @@ def permission(
     return found
 
 
-def _compare(comparison: Comparison, values: Floats, variable: Variable) -> Mask:
+def _compare(comparison: Clause, values: Floats, variable: Variable) -> Mask:
     name, sign, levels = comparison.name, comparison.sign, variable.levels
     if sign in _ORDERS:
         if levels is not None:

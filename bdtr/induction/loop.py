@@ -10,7 +10,7 @@ from bdtr.estimators.missingness.response import Response
 from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.rules.rule import Rule
 from bdtr.estimators.rules.scores import Scorer
-from bdtr.estimators.rules.value import Valuation, rule_values
+from bdtr.estimators.rules.value import RuleValues, rule_values
 from bdtr.estimators.weights import Weights
 from bdtr.induction.parts import Parts
 from bdtr.induction.pseudo_outcomes import LaterStages
@@ -30,7 +30,7 @@ class Step:
     q: FittedQ
     treatment_weight: Floats
     rule: Rule
-    valuation: Valuation
+    valuation: RuleValues
 
 
 def backward_induction(cohort: Cohort, parts: Parts) -> Iterator[Step]:

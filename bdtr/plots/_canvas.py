@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import format_entry
+from bdtr.results.layout import format_entry
 
 INK, GREY, FAINT = "#1f2933", "#6b7785", "#e4e8ec"
 BLUE, PALE_BLUE, ORANGE, SAND = "#1f6399", "#c3dbee", "#c8551b", "#d9b779"

@@ -23,8 +23,8 @@ from bdtr.plots._density import density, normal_density, student_3_density
 from bdtr.plots._outcome import outcome_of
 from bdtr.plots._value import value_caveat
 from bdtr.results.fitted import Fitted
+from bdtr.results.layout import NORMAL_95
 from bdtr.results.state import StageResult
-from bdtr.results.summary import NORMAL_95
 from bdtr.runtime.errors import InputError
 
 

@@ -15,7 +15,7 @@ from bdtr.plots._arms import Arms, arms_of, tint
 from bdtr.plots._canvas import FAINT, GREY, WIDTH, canvas, compact, short, styled
 from bdtr.plots._outcome import outcome_of
 from bdtr.results.fitted import Fitted
-from bdtr.results.summary import vocabulary
+from bdtr.results.summary_data import vocabulary
 from bdtr.runtime.errors import InputError
 
 # In inches from the left edge: the root, the advice, the sizes, and the panel of effects.

@@ -17,7 +17,7 @@ from bdtr.report._figures import failures, report_figures
 from bdtr.report._regime import card, observed_care
 from bdtr.results.fitted import Fitted
 from bdtr.results.fitting import point_twin
-from bdtr.results.summary import format_entry
+from bdtr.results.layout import format_entry
 from bdtr.runtime.errors import BdtrError
 from bdtr.runtime.home import PathName
 from bdtr.runtime.output import prepare_file, write_text

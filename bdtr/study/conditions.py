@@ -17,7 +17,7 @@ _HELP = (
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Clause:
     """`== x` is kept as `in (x)`, and `!= x` as `not in (x)`."""
 
     name: str
@@ -28,10 +28,10 @@ class Comparison:
 @dataclass(frozen=True)
 class Junction:
     needs_all: bool
-    parts: tuple["Comparison | Junction", ...]
+    parts: tuple["Clause | Junction", ...]
 
 
-Condition = Comparison | Junction
+Condition = Clause | Junction
 
 
 @cache
@@ -54,14 +54,14 @@ def condition_names(text: str) -> tuple[str, ...]:
     """The columns that a condition reads."""
 
     def names(condition: Condition) -> list[str]:
-        if isinstance(condition, Comparison):
+        if isinstance(condition, Clause):
             return [condition.name]
         return [name for part in condition.parts for name in names(part)]
 
     return tuple(dict.fromkeys(names(parse(text))))
 
 
-def _comparison(text: str) -> Comparison:
+def _comparison(text: str) -> Clause:
     outline = _outline(text)
     signs = list(re.finditer(f"{_SIGNS}|{_MEMBERSHIP}", outline))
     # A label such as <65 may follow ==, but two comparisons need a word between them.
@@ -80,7 +80,7 @@ def _comparison(text: str) -> Comparison:
     if not name or not all(map(_unquoted, values)):
         raise InputError(f"{text!r} is not a condition. {_HELP}")
     sign = {"==": "in", "!=": "not in"}.get(sign, sign)
-    return Comparison(name, sign, tuple(map(_unquoted, values)))
+    return Clause(name, sign, tuple(map(_unquoted, values)))
 
 
 def _outline(text: str) -> str:

@@ -10,7 +10,7 @@ import bdtr
 from bdtr import InputError, Stage, Study, plots
 from bdtr.report import _figures
 from bdtr.results import fitting
-from bdtr.results.summary import format_entry
+from bdtr.results.layout import format_entry
 from bdtr.simulation import get_scenario
 from bdtr.study.methods import METHODS
 

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import pytest
 
 import bdtr
-from bdtr.results.summary import labelled
+from bdtr.results.layout import labelled
 from bdtr.runtime.notebook import as_html
 
 NAME = "<script>alert(1)</script> & age"

@@ -23,7 +23,7 @@ class Tailoring:
 
 
 @dataclass(frozen=True)
-class Valuation:
+class RuleValues:
     # (draws,) on the inner scale.
     values: Floats
     # (patients,) how much too good each patient's Q at the rule looks.
@@ -32,7 +32,7 @@ class Valuation:
     tailoring: Tailoring | None
 
 
-def rule_values(scorer: Scorer, rule: Rule) -> Valuation:
+def rule_values(scorer: Scorer, rule: Rule) -> RuleValues:
     """A rule chosen on noisy gains looks better than it is, by the covariance of its decisions
     with the noise. A draw carries two doses of noise, the data's and its own, so twice the
     covariance over draws is subtracted. One draw has none, and a point estimate stays optimistic.
@@ -71,7 +71,7 @@ def rule_values(scorer: Scorer, rule: Rule) -> Valuation:
         best -= 2 * (best - means[singles.argmax(axis=1)]).mean()
         ranking = tuple(rankings[means.argmax()].tolist())
         tailoring = Tailoring(ranking, (won - own - best) * abs(stage.scale.unit))
-    return Valuation(values, passed_on, tailoring)
+    return RuleValues(values, passed_on, tailoring)
 
 
 def within_bounds(start: Floats, step: Floats, bounds: tuple[float, float]) -> Floats:

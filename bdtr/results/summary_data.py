@@ -1,0 +1,132 @@
+"""A fit as plain data, for programs."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from bdtr.cohort import StageFlow, Variable
+from bdtr.estimators.rules.rule import ScoreRule
+from bdtr.estimators.rules.trees.tree import TreeRule
+from bdtr.estimators.rules.vocabulary import Vocabulary
+from bdtr.estimators.rules.wording import describe, threshold
+from bdtr.numerics.arms import all_arms
+from bdtr.results.layout import (
+    NORMAL_95,
+    entry_of,
+    notice_dicts,
+    with_interval,
+)
+from bdtr.results.state import StageResult, State
+
+
+def summary_data(state: State) -> dict[str, Any]:
+    """Plain, JSON-ready data."""
+    return {
+        "title": state.study.title,
+        "method": state.settings.method,
+        "seed": state.settings.seed,
+        "goal": state.study.goal,
+        "patients": state.stages[0].flow.entered,
+        "stages": [_stage(state, stage) for stage in state.stages],
+        "sampler": asdict(state.convergence) if state.convergence else None,
+        **notice_dicts(state.notices),
+        "settings": asdict(state.settings),
+        "study": state.study.to_dict(),
+        "versions": dict(state.versions),
+    }
+
+
+def vocabulary(state: State, stage: StageResult) -> Vocabulary:
+    only_if = state.study.stages[stage.number - 1].only_if
+    return Vocabulary(state.treatment(stage.number), stage.features, state.variables, only_if)
+
+
+def _stage(state: State, stage: StageResult) -> dict[str, Any]:
+    spread = stage.rule_spread
+    treatment = state.treatment(stage.number)
+    cut = threshold(stage.rule, spread)
+    return {
+        "stage": stage.number,
+        **_arm_entries(treatment, stage),
+        "flow": _flow_entry(stage.flow) | {"analysed": stage.analysed},
+        "rule": describe(stage.rule, spread, vocabulary(state, stage), stage.arm_shares),
+        "coefficients": _coefficients(state, stage),
+        "threshold": cut and {"variable": cut.variable} | entry_of(cut.estimate, cut.low, cut.high),
+        "confident_share": stage.confident_share,
+        "value": with_interval(stage.values.mean(), stage.value_spread),
+        "tailoring": stage.tailoring
+        and with_interval(stage.tailoring.gains.mean(), stage.tailoring.gains),
+        "gamma": _gamma(state, stage),
+        "unsupported_share": stage.unsupported_share,
+        "response_weights": stage.response_weights and asdict(stage.response_weights),
+    } | ({"censoring_weights": asdict(kept)} if (kept := stage.censoring_weights) else {})
+
+
+def _arm_entries(treatment: Variable, stage: StageResult) -> dict[str, Any]:
+    """Two arms go by their parts, treated and other; more go by their labels."""
+    arms, shares = treatment.levels or (), stage.arm_shares
+    described: dict[str, Any] = {"column": treatment.name}
+    if len(arms) == 2:
+        keys = {"treated": 1, "other": 0}
+        described |= {key: arms[arm] for key, arm in keys.items()}
+        found: dict[str, Any] = {"treated_share": shares[1]}
+    else:
+        keys = {str(label): arm for arm, label in enumerate(arms)}
+        described["arms"] = list(arms)
+        found = {
+            "treated_share": 1 - shares[treatment.reference],
+            "arm_shares": dict(zip(keys, shares, strict=True)),
+        }
+    if len(arms) > 2 or treatment.reference:
+        described["reference"] = arms[treatment.reference]
+    weights = stage.treatment_weights
+    by_arm = weights and {key: asdict(weights[arm]) for key, arm in keys.items()}
+    return {"treatment": described, **found, "treatment_weights": by_arm}
+
+
+def _flow_entry(flow: StageFlow) -> dict[str, Any]:
+    """The counts that only some studies have appear only there."""
+    always = {field.name for field in fields(flow) if field.default is field.default_factory}
+    return {key: value for key, value in asdict(flow).items() if value or key in always}
+
+
+def _coefficients(state: State, stage: StageResult) -> dict[str, Any]:
+    """With more than two arms, each arm's score less the reference's."""
+    treatment, spread = state.treatment(stage.number), stage.rule_spread
+    if not isinstance(stage.rule, ScoreRule) or isinstance(spread, TreeRule):
+        return {}
+    arms, labels = treatment.levels or (), stage.rule.basis.labels(state.variables)
+    base, found = treatment.reference if len(arms) > 2 else 0, {}
+    estimate, draws = all_arms(stage.rule.coefficients), all_arms(spread.draws) if spread else None
+    for arm in (arm for arm in range(len(arms)) if arm != base):
+        for index, label in enumerate(labels):
+            found[f"{arms[arm]}: {label}" if len(arms) > 2 else label] = with_interval(
+                estimate[arm, index] - estimate[base, index],
+                None if draws is None else draws[:, arm, index] - draws[:, base, index],
+            )
+    return found
+
+
+def _gamma(state: State, stage: StageResult) -> dict[str, Any] | None:
+    if stage.gamma is None:
+        return None
+    terms, ee = state.study.stages[stage.number - 1].tilt, stage.gamma_ee
+    if ee is None:
+        return {"fixed": dict(zip(terms, stage.gamma[0].tolist(), strict=True))}
+    margins = NORMAL_95 * ee.standard_error
+    return {
+        "posterior": stage.missingness
+        and {
+            term: with_interval(np.median(draws), draws)
+            for term, draws in zip(terms, stage.gamma.T, strict=True)
+        },
+        "ee": {
+            term: entry_of(value, value - margin, value + margin)
+            | {"standard_error": float(margin / NORMAL_95)}
+            for term, value, margin in zip(terms, ee.estimate, margins, strict=True)
+        },
+        "first_stage_f": ee.strength,
+        "width_over_prior": stage.gamma_narrowing,
+        "overidentification_p": ee.j_p_value,
+    }
