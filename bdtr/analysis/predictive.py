@@ -7,7 +7,7 @@ from bdtr.analysis.leave_one_out import with_weights
 from bdtr.cohort.stages import stage_data
 from bdtr.estimators.qfunction.basis import QBasis
 from bdtr.estimators.qfunction.exact import likelihood_draws
-from bdtr.numerics.arrays import Floats, spread_rows
+from bdtr.numerics.arrays import spread_rows
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.kernels.anova import AnovaBasis
 from bdtr.results.inference_data import inference_data
@@ -46,7 +46,7 @@ def predictive(state: State) -> xr.DataTree:
     if model.bounds:
         low, high = np.unique(cohort.outcome[~np.isnan(cohort.outcome)])[[0, -1]]
         risk = np.clip((mean - low) / (high - low), 1e-12, 1 - 1e-12)
-        predicted: Floats = np.where(generator.random(risk.shape) < risk, high, low)
+        predicted = low + (high - low) * (generator.random(risk.shape) < risk)
         log_likelihood = np.log(np.where(outcome > (low + high) / 2, risk, 1 - risk))
     else:
         noise = (

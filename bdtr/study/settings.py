@@ -29,11 +29,11 @@ def check_count(name: str, value: object, least: int) -> int:
 class Priors:
     """Prior settings. All refer to standardised variables, so none depends on units.
 
-    main_scale: median sd of a linear or categorical term of f(h), in outcome sds.
+    main_scale: median sd of a linear or categorical term of f(h) that matters, in outcome sds.
     effect_scale: the same for c(h), half the treatment contrast.
     curvature: median sd of a smooth term or an interaction, relative to a linear term.
-    spread: sd of the logarithm of each of those scales.
-    shared_spread: sd of a further log factor, common to all terms of a kind.
+    spread: largest sd of the logarithm of each of those scales.
+    shared_spread: scale of a further log factor, common to all terms of a kind.
     eta_scale: sd of a linear term of η, in log-odds.
     gamma_scale: scale of γ's Student-t(3) prior, in log-odds per residual sd of the pseudo-outcome.
     """
