@@ -53,9 +53,11 @@ def balance(fit: Fitted, *, stage: int = 1) -> Figure:
     shown, terms = _panels(fit, stage, patients), _terms(fit, names, patients)
     # For each panel: (rows, comparisons, before and after).
     gaps = [np.array([_gaps(values, p.weights) for values in terms.values()]) for p in shown]
-    worst = np.max([gap.max(axis=(1, 2)) for gap in gaps], axis=0)
+    worst = np.max([gap.max(axis=1) for gap in gaps], axis=0)
+    # What weighting leaves out of balance must not be crowded out by what it mends.
+    kept = np.lexsort([-worst.max(axis=1), -worst[:, 1] * (worst[:, 1] > _USUAL_LIMIT)])
     order = np.argsort(-gaps[0][..., 0].max(axis=1))
-    order = order[np.isin(order, np.argsort(-worst)[:_MAX_ROWS])]
+    order = order[np.isin(order, kept[:_MAX_ROWS])]
     labels, rows = [short(list(terms)[index]) for index in order], np.arange(len(order))
     note = f"The {_MAX_ROWS} least balanced of {len(terms)}. " * (len(terms) > _MAX_ROWS)
     note += "Before weighting, the worst arm is shown." * (len(shown[0].dots) > 1)

@@ -1,39 +1,71 @@
 """How well the final stage's Q-function describes the outcome."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from bdtr.analysis.leave_one_out import leave_one_out
 from bdtr.analysis.predictive import predictive
-from bdtr.numerics.arrays import spread_rows
+from bdtr.numerics.arrays import Floats, spread_rows
 from bdtr.plots import _inputs as inputs
 from bdtr.plots._arviz import draw
-from bdtr.plots._canvas import BLUE, INK, ORANGE, canvas, legend, styled
+from bdtr.plots._canvas import BLUE, INK, ORANGE, PALE_BLUE, canvas, legend, styled
+from bdtr.plots._outcome import outcome_of
 from bdtr.results.fitted import Fitted
 from bdtr.study.settings import check_count
 
 # Enough curves to show their spread, and few enough to see through.
 _REPLICATES = 20
+_GROUPS = 10
 
 
 @styled
 def predictive_check(fit: Fitted) -> Figure:
-    """The distribution of the observed outcome among some that the final Q-function predicts."""
+    """The distribution of the observed outcome among some that the final Q-function predicts.
+
+    For a binary outcome: its observed and predicted means, in tenths of the patients by prediction.
+    """
     full = predictive(inputs.checked(fit).state)
     weight = np.asarray(full["constant_data"]["weight"])
     draws = np.asarray(full["posterior_predictive"]["outcome"]).reshape(-1, len(weight))
-    replicates = draws[spread_rows(len(draws), _REPLICATES)]
+    observed = np.asarray(full["observed_data"]["outcome"])
     title = "Posterior predictive check of the final Q-function"
     figure, (axes,) = canvas(fit, title, height=2.1, note=_population(fit))
-    # Unlike a density, this is as fair to a binary outcome or a score as to a measurement.
-    for outcome in replicates:
-        axes.ecdf(outcome, weight, color=BLUE, alpha=0.25, linewidth=0.9)
-    axes.ecdf(np.asarray(full["observed_data"]["outcome"]), weight, color=INK, linewidth=1.6)
-    axes.set(xlabel="outcome", ylabel="share of patients at or below", ylim=(-0.03, 1.03))
-    key = {"observed": INK, f"{len(replicates)} predicted data sets": BLUE}
-    legend(figure, [Line2D([], [], color=colour, label=label) for label, colour in key.items()])
+    if (model := fit.state.stages[-1].q) and model.bounds:
+        terms = np.asarray(full["log_likelihood"]["outcome"]).reshape(draws.shape)
+        likelihood = np.exp(terms / weight).mean(axis=0)
+        chance = np.where(observed == draws.max(), likelihood, 1 - likelihood)
+        _calibration(axes, chance, observed, draws, weight)
+        axes.set_ylabel(outcome_of(fit).value)
+    else:
+        _distributions(axes, observed, draws[spread_rows(len(draws), _REPLICATES)], weight)
+    legend(figure)
     return figure
+
+
+def _distributions(axes: Axes, observed: Floats, replicates: Floats, weight: Floats) -> None:
+    """Unlike a density, this is as fair to a score as to a measurement."""
+    label = f"{len(replicates)} predicted data sets"
+    for outcome in replicates:
+        axes.ecdf(outcome, weight, color=BLUE, alpha=0.25, linewidth=0.9, label=label)
+    axes.ecdf(observed, weight, color=INK, linewidth=1.6, label="observed")
+    axes.set(xlabel="outcome", ylabel="share of patients at or below", ylim=(-0.03, 1.03))
+
+
+def _calibration(
+    axes: Axes, chance: Floats, observed: Floats, draws: Floats, weight: Floats
+) -> None:
+    """Any model gets the overall share of a binary outcome right, so groups are compared."""
+    groups = np.array_split(np.argsort(chance), min(_GROUPS, len(chance)))
+    places = np.arange(len(groups)) + 1
+    predicted = [np.average(draws[:, group], axis=1, weights=weight[group]) for group in groups]
+    limits = np.quantile(predicted, [0.025, 0.975], axis=1)
+    axes.vlines(places, *limits, color=PALE_BLUE, linewidth=12, label="95% of predicted data sets")
+    means = [np.average(observed[group], weights=weight[group]) for group in groups]
+    axes.plot(places, means, "o", color=INK, ms=4.5, label="observed")
+    axes.set(
+        xticks=places, xlabel="tenths of the patients, from the lowest prediction to the highest"
+    )
 
 
 @styled

@@ -15,6 +15,8 @@ from bdtr.results.fitted import Fitted
 
 # More intervals than this would be thinner than a pixel.
 _MOST_PATIENTS = 500
+# The share of intervals that may pass each edge of a panel.
+_RUNNING_OFF = 0.01
 _UNDECIDED = "#cdd3d9"
 
 
@@ -54,7 +56,12 @@ def effects(fit: Fitted, *, stage: int = 1) -> Figure:
         places = edges[1:] - weight / 2
         if fit.settings.is_bayesian and len(rows):
             sides = (arm, base) if fit.study.goal == "maximize" else (base, arm)
-            _intervals(axes, edges, draws[:, index, rows], arms, *sides)
+            low, high = np.quantile(draws[:, index, rows], [0.025, 0.975], axis=0)
+            _intervals(axes, edges, low, high, arms, sides)
+            # One outlying patient's interval would flatten all the others, so it runs off the edge.
+            bottom = min(0, mean[rows[0]], np.quantile(low, _RUNNING_OFF))
+            top = max(0, mean[rows[-1]], np.quantile(high, 1 - _RUNNING_OFF))
+            axes.set_ylim(bottom - 0.1 * (top - bottom), top + 0.1 * (top - bottom))
         axes.axhline(0, color=GREY, linewidth=0.8)
         colour = INK if fit.settings.is_bayesian or len(arms) == 2 else arms.colours[arm]
         label = "effect" if colour == INK else None
@@ -85,10 +92,10 @@ def direction(fit: Fitted, arms: Arms) -> str:
 
 
 def _intervals(
-    axes: Axes, edges: Floats, draws: Floats, arms: Arms, above: int, below: int
+    axes: Axes, edges: Floats, low: Floats, high: Floats, arms: Arms, sides: tuple[int, int]
 ) -> None:
-    """`above` and `below`: the arms that an effect on that side of zero favours."""
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    """`sides`: the arms that an effect above zero, and one below it, favour."""
+    above, below = sides
     lead = "95% interval " * (len(arms) == 2)
     for chosen, colour, label in (
         (high < 0, arms.fill(below), f"{lead}favours {arms.names[below]}"),

@@ -48,9 +48,10 @@ def modifiers(fit: Fitted, *, stage: int = 1) -> Figure:
             if chosen.any():
                 dots = estimate[chosen], rows[chosen]
                 axes.plot(*dots, "o", ms=5.5, color=colour, mfc=face, clip_on=False, label=label)
+        axes.tick_params(axis="y", pad=7)
         label_rows(axes, names if axes is panels[0] else [""] * len(names))
     panels[0].set_xlim(left=0)
-    panels[0].set_xlabel(f"sd that it causes in the {outcome_of(fit).effect}")
+    panels[0].set_xlabel(f"how far it moves the {outcome_of(fit).effect} (sd)")
     panels[1].set(xlim=(0, 1), xlabel="share of the effect's variation")
     panels[1].xaxis.set_major_formatter(PercentFormatter(1))
     legend(figure)

@@ -19,7 +19,7 @@ from bdtr.results.summary_data import vocabulary
 from bdtr.runtime.errors import InputError
 
 # In inches from the left edge: the root, the advice, the sizes, and the panel of effects.
-_ROOT, _ADVICE, _SIZES, _PANEL = 0.2, 3.05, 5.2, 5.4
+_ROOT, _ADVICE, _SIZES, _PANEL = 0.2, 2.8, 5.2, 5.4
 _INDENT, _ROW, _RIGHT = 0.26, 0.44, 1.7
 _CHARACTERS_PER_INCH = 14
 

@@ -196,6 +196,9 @@ def test_a_binary_outcome_is_shown_as_risks():
     (axes,) = plots.value(fit).axes
     assert axes.get_xlabel().startswith("risk of death")
     assert -0.01 < min(axes.get_xlim()) < max(axes.get_xlim()) < 1.01
+    tenths = lines(plots.predictive_check(fit).axes[0])["observed"][1]
+    assert tenths.mean() == pytest.approx(data.death.mean())
+    assert tenths[0] < 0.1 < 0.6 < tenths[-1]
     places, drawn = plots.effect_curves(fit, variables="x0").axes[0].lines[-1].get_data()
     table = fit.effects(data.assign(x0=places[3]))
     # The curve is of half of the patients.
