@@ -1,5 +1,6 @@
 """Finding a study's columns in a DataFrame, and pointing at its rows in messages."""
 
+import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -80,6 +81,11 @@ def describe_rows(rows: Mask, cells: pd.Series | None, ids: pd.Series | None) ->
     ]
     more = f"; and {len(places) - ROWS_SHOWN:,} more" if len(places) > ROWS_SHOWN else ""
     return "; ".join(described) + more
+
+
+def without_ids(text: str) -> str:
+    """A message that quotes `describe_rows`, with the rows' numbers alone."""
+    return re.sub(r"(?s)(row \d+) \(id .*?\)(?=[;:.]|$)", r"\1", text)
 
 
 def _shown(cell: Any) -> str:

@@ -9,6 +9,7 @@ from platform import python_version
 import numpy as np
 
 from bdtr.cohort import Cohort, check_fittable
+from bdtr.cohort.table import without_ids
 from bdtr.induction.loop import Step, backward_induction
 from bdtr.induction.parts import Parts
 from bdtr.results.diagnostics.convergence import convergence
@@ -52,6 +53,8 @@ def fit_cohort(
         ),
     )
     state = replace(state, convergence=convergence(state))
+    # Fits and reports are passed around, so they name no patient. `bdtr check` does.
+    notices = [replace(notice, message=without_ids(notice.message)) for notice in notices]
     return replace(state, notices=(*notices, *fit_notices(state)))
 
 

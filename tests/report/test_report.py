@@ -244,3 +244,10 @@ def test_the_comparison_and_the_references_share_one_refit(bayes, report, monkey
     monkeypatch.setattr(_figures, "sampler_statistics", lambda state: {})
     assert 'id="comparison"' in report(bayes)
     assert len(calls) == 1
+
+
+def test_a_notice_about_some_rows_names_no_patient(data, report):
+    study = replace(STUDY, id="patient", weight="w")
+    page = report(fitted(data.assign(w=(data.index > 1).astype(int)), study, "ee-ql"))
+    assert "row 2" in section(page, "warnings")
+    assert "MRN-" not in page
