@@ -12,7 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # The authors' R tutorial takes as long as this many eigendecompositions of order 2,000.
 EIGH_PER_R = 79
-GROUPS = ("fits", "commands", "scaling", "million", "peers")
+GROUPS = ("fits", "covariates", "commands", "scaling", "million", "peers")
 
 
 def measure(name, *arguments):
@@ -31,8 +31,8 @@ def row(work, seconds, target, limit, detail=""):
 
 def fits(unit):
     for work, arguments, divisor in (
-        ("`ee-acfbl`, sim2, n = 2,000", ("sim2", 2000, "ee-acfbl", 5), 100),
-        ("`bayes`, sim2, n = 2,000", ("sim2", 2000, "bayes", 3), 15),
+        ("`ee-acfbl`, sim2, n = 2,000", ("sim2", 2000, "ee-acfbl", 5), 500),
+        ("`bayes`, sim2, n = 2,000", ("sim2", 2000, "bayes", 3), 40),
         ("`bayes`, simulated sepsis, n = 973", ("sepsis", 973, "bayes", 1), 4),
     ):
         found = measure("fit", *arguments)
@@ -44,6 +44,23 @@ def fits(unit):
     )
     target, limit = f"2 × {ordinary['seconds']:.1f} s (uncensored)", 2 * ordinary["seconds"]
     row("`bayes`, survival, n = 2,000", censored["seconds"], target, limit, censored["sampler"])
+
+
+def covariates(unit):
+    seconds = {}
+    for work, name, size, divisor in (
+        ("20 covariates, n = 2,000", "sparse-{}-20", 2000, 25),
+        ("100 covariates, n = 2,000", "sparse-{}-100", 2000, 6),
+        ("300 covariates, n = 2,000", "sparse-{}-300", 2000, 2),
+        ("simulated intensive care, n = 8,000", "intensive-care", 8000, 2),
+    ):
+        found = measure("fit", name, size, "bayes", 1)
+        seconds[name] = found["seconds"]
+        detail = f"{found['gigabytes']:.2f} GB (target 2); {found['sampler']}"
+        row(f"`bayes`, {work}", found["seconds"], f"R/{divisor}", unit / divisor, detail)
+    two, four = seconds["sparse-{}-20"], measure("fit", "sparse-{}-20-arms4", 2000, "bayes", 1)
+    target = f"3 × {two:.1f} s (two arms)"
+    row("`bayes`, four arms, 20 covariates", four["seconds"], target, 3 * two, four["sampler"])
 
 
 def commands(unit):
@@ -76,8 +93,8 @@ def commands(unit):
             "--force",
         )
         for work, arguments, divisor in (
-            ("`bdtr fit` with its report, empty cache", fit, 1),
-            ("`bdtr fit` with its report, cached", fit, 4),
+            ("`bdtr fit` with its report, empty cache", fit, 4),
+            ("`bdtr fit` with its report, cached", fit, 12),
             ("`bdtr --help`", ["--help"], 200),
             (
                 "`bdtr recommend`, 1,000 patients",
@@ -89,11 +106,12 @@ def commands(unit):
             row(work, seconds, f"R/{divisor}", unit / divisor, said)
 
 
-def scaling(_):
+def scaling(unit):
     small, large = (measure("fit", "sim2", size, "bayes", 1) for size in (10_000, 100_000))
     target = f"12 × {small['seconds']:.1f} s (n = 10,000)"
-    detail = f"{large['gigabytes']:.2f} GB (target 2); {large['sampler']}"
+    detail = f"{large['gigabytes']:.2f} GB (target 1); {large['sampler']}"
     row("`bayes`, sim2, n = 100,000", large["seconds"], target, 12 * small["seconds"], detail)
+    row("The same", large["seconds"], "R/3", unit / 3)
 
 
 def million(_):
@@ -118,7 +136,7 @@ def main():
     unit = EIGH_PER_R * measure("yardstick")["seconds"]
     print(f"R = {unit:.1f} s; {os.cpu_count()} cores; Python {sys.version.split()[0]}\n")
     print("| Work | Time | Target | | Detail |\n|---|---|---|---|---|")
-    for group in (fits, commands, scaling, million, peers):
+    for group in (fits, covariates, commands, scaling, million, peers):
         if group.__name__ in chosen:
             group(unit)
 

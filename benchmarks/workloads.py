@@ -26,15 +26,29 @@ def yardstick():
         return {"seconds": timed(lambda: np.linalg.eigh(matrix), 5)[0]}
 
 
+def simulated(name, size, seed, version):
+    """A cohort and its study: a scenario, "intensive-care", or such as "sparse-{}-20"."""
+    from bdtr.simulation import get_scenario
+    from benchmarks import intensive_care
+    from benchmarks.covariate_designs import Design
+
+    if name == "intensive-care":
+        return intensive_care.simulate(size, seed), intensive_care.STUDY
+    if "{}" in name:
+        design = Design.named(name.format(size))
+        return design.simulate(seed), design.study()
+    scenario = get_scenario(name)
+    return scenario.simulate(size, seed=seed, complete=version == "complete"), scenario.study
+
+
 def fit(name, size, method, repeats, version="observed"):
     import bdtr
-    from bdtr.simulation import get_scenario
 
-    scenario, options = get_scenario(name), {"method": method, "seed": 1, "progress": False}
+    options = {"method": method, "seed": 1, "progress": False}
     # A tiny fit first, so that imports and compilation are not timed.
-    bdtr.fit(scenario.simulate(300, seed=0), scenario.study, draws=10, tune=10, **options)
-    data = scenario.simulate(int(size), seed=1, complete=version == "complete")
-    seconds, result = timed(lambda: bdtr.fit(data, scenario.study, **options), int(repeats))
+    bdtr.fit(*simulated("sim2", 300, 0, "observed"), draws=10, tune=10, **options)
+    data, study = simulated(name, int(size), 1, version)
+    seconds, result = timed(lambda: bdtr.fit(data, study, **options), int(repeats))
     found = result.convergence
     return {
         "seconds": seconds,

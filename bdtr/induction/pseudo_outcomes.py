@@ -61,5 +61,6 @@ class LaterStages:
                 values[:, here] = at_rule(chunk)[:, there]
             return values
 
-        centre = self._draws.mean(at, len(own), f"Stage {stage.number}: pseudo-outcomes")
-        return Recomputed(centre, at) if self._draws.count > 1 else Known(centre)
+        kept = self._draws.remembered(at, len(own))
+        centre = self._draws.mean(kept, len(own), f"Stage {stage.number}: pseudo-outcomes")
+        return Recomputed(centre, kept) if self._draws.count > 1 else Known(centre)

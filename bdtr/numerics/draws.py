@@ -11,6 +11,8 @@ from bdtr.runtime.progress import QUIET, Progress
 
 # PCG's own jump. A power of two would give streams with the same low bits.
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
+# 64 MB.
+_MOST_REMEMBERED = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,21 @@ class Draws:
             (values(chunk).sum(axis=0) for chunk in self.chunks(patients, label)), np.zeros(1)
         )
         return total / self.count
+
+    def remembered(
+        self, values: Callable[[slice], Floats], patients: int
+    ) -> Callable[[slice], Floats]:
+        """The same function of a chunk, found only once if all its values take little room."""
+        if self.count * patients > _MOST_REMEMBERED:
+            return values
+        kept, is_known = np.empty((self.count, patients)), np.zeros(self.count, dtype=bool)
+
+        def at(chunk: slice) -> Floats:
+            if not is_known[chunk].all():
+                kept[chunk], is_known[chunk] = values(chunk), True
+            return kept[chunk].copy()
+
+        return at
 
     def generator(self, purpose: str, number: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, crc32(purpose.encode()), number])

@@ -18,7 +18,7 @@ class Known:
 
 @dataclass(frozen=True)
 class Recomputed:
-    """Values that are found again for each chunk of draws, so that they are never held whole."""
+    """Values that are found again for each chunk of draws, so that they need not be held whole."""
 
     centre: Floats
     at: Callable[[slice], Floats]
