@@ -69,7 +69,7 @@ def coverage(fit, design):
     }
 
 
-def score(name, method, seed):
+def score(name, method, seed, chains):
     design = Design.named(name)
     data, start = design.simulate(seed), time.process_time()
     if method in PEERS:
@@ -78,7 +78,7 @@ def score(name, method, seed):
     else:
         method, _, rule_class = method.partition(":")
         study = design.study(rule_class=rule_class or "linear")
-        fit = bdtr.fit(data, study, method=method, seed=seed, progress=False)
+        fit = bdtr.fit(data, study, method=method, seed=seed, chains=chains, progress=False)
         found = {"seconds": time.process_time() - start}
         found["contrast_regret"] = design.regret(contrast_regime(fit))[0]
         found["variables"] = len(fit.state.stage(1).rule.variables)
@@ -114,6 +114,7 @@ def main():
     parser.add_argument("--designs", nargs="+", default=DESIGNS, help=Design.named.__doc__)
     parser.add_argument("--methods", nargs="+", default=METHODS)
     parser.add_argument("--data-sets", type=int, default=20)
+    parser.add_argument("--chains", type=int, default=4, help="keep it the same within a file")
     parser.add_argument("--out", type=Path, default=Path("many_covariates.jsonl"))
     asked = parser.parse_args()
     lines = asked.out.read_text().splitlines() if asked.out.exists() else []
@@ -125,7 +126,7 @@ def main():
                 row = done.get((name, method, seed))
                 if row is None:
                     row = {"design": name, "method": method, "seed": seed}
-                    row |= score(name, method, seed)
+                    row |= score(name, method, seed, asked.chains)
                     with asked.out.open("a") as file:
                         print(json.dumps(row), file=file)
                 rows.append(row)
