@@ -32,20 +32,6 @@ class Picture:
     error: str = ""
 
 
-@contextmanager
-def _older_objects_uncollected() -> Iterator[None]:
-    """Figures make much garbage, and each collection would also walk all of PyMC's objects."""
-    if gc.get_freeze_count():
-        yield
-        return
-    gc.freeze()
-    try:
-        yield
-    finally:
-        gc.unfreeze()
-
-
-@_older_objects_uncollected()
 def report_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
     """Pictures by their place in the page."""
     samplers = ["trace", *["rank"] * (fit.settings.chains > 1), "ess", "energy"]
@@ -111,6 +97,20 @@ def _weight_plots(fit: Fitted, stage: StageResult) -> list[str]:
     return ["balance", "weights"] if varying_history(fit, stage.number) else ["weights"]
 
 
+@contextmanager
+def _collecting_once() -> Iterator[None]:
+    """A figure is many small objects. Collections on the way would walk all of PyMC's too."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.collect(0)
+            gc.enable()
+
+
+@_collecting_once()
 def _picture(plot: str, fit: Fitted, **options: Any) -> Picture:
     try:
         image = _palette_image(getattr(plots, plot)(fit, **options))
