@@ -14,6 +14,8 @@ from bdtr.study.settings import Priors
 
 # A curve with more functions than this is detailed: among many variables, only leading ones are.
 PLAIN_RANK = 4
+# An earlier treatment's term in c has this many times `effect_scale`, so it is hardly shrunk.
+_SEQUENCE_SCALE = 2.25
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,15 @@ class QBasis:
         """Terms of a kind learn their prior together.
 
         The data can then say of all the effect's curves at once that they are slight, or of its
-        slopes that few are not.
+        slopes that few are not. How an earlier treatment changes this one's effect is never left
+        out: shrinking it would move this stage's gain between the earlier arms.
         """
         members: dict[tuple[bool, ...], list[int]] = {}
+        sequences = []
         for index, (in_effect, term) in enumerate(self.scaled_terms):
+            if in_effect and term.variables <= treatments:
+                sequences.append(index)
+                continue
             # An earlier treatment's effect modifiers get the prior they have at that stage.
             is_carried = (
                 not in_effect and len(term.factors) > 1 and bool(term.variables & treatments)
@@ -70,7 +77,7 @@ class QBasis:
             bends = (is_product or term.is_smooth) and not term.has_step
             key = in_effect, is_carried, bends, bends and is_product, is_detailed, term.has_step
             members.setdefault(key, []).append(index)
-        return [
+        learned = [
             Kind.of(
                 np.array(terms),
                 (priors.effect_scale if in_effect or is_carried else priors.main_scale)
@@ -78,4 +85,10 @@ class QBasis:
                 priors,
             )
             for (in_effect, is_carried, bends, *_), terms in members.items()
+        ]
+        if not sequences:
+            return learned
+        return [
+            *learned,
+            Kind.always_in(np.array(sequences), _SEQUENCE_SCALE * priors.effect_scale),
         ]

@@ -36,6 +36,8 @@ _RATES, _LEAST_INCLUDED = 7, 2.0
 _ALL_IN = 2.0
 # A term that is left out has a scale about 400 times smaller: nothing, in any cohort.
 _SPIKE_DEPTH = 6.0
+# A term that is always in has a scale within a factor of about two of its median.
+_FIRM_SPREAD = 0.4
 
 
 def _normal_mass(mean: Floats, sd: Floats | float) -> Floats:
@@ -61,6 +63,12 @@ class Kind:
         log_prior = np.zeros(mass.shape[:-1]) + _LEVEL_PRIOR[:, None]
         log_prior[-1] += np.log(_ALL_IN)
         return cls(terms, mass.reshape(-1, len(LOG_SCALES)) + 1e-100, log_prior.ravel())
+
+    @classmethod
+    def always_in(cls, terms: Indices, median: float) -> "Kind":
+        """Terms with no spike, whose scales stay near `median`."""
+        mass = _normal_mass(np.log([[median]]), _FIRM_SPREAD)
+        return cls(terms, mass + 1e-100, np.zeros(1))
 
     def prior(self, log_likelihood: Floats) -> Floats:
         """(terms, bins) each term's prior given the others' (terms, bins) likelihoods."""
