@@ -16,17 +16,17 @@ from bdtr.simulation.designs.sepsis import Sepsis
 from bdtr.simulation.designs.survival import PublishedSurvival, Relapse
 from bdtr.simulation.designs.ties import Ties
 from bdtr.simulation.designs.unmeasured import Diabetes, Ward
-from bdtr.simulation.presentation import Arms, Measure, Presentation
+from bdtr.simulation.presentation import ArmLabels, Measure, Presentation
 from bdtr.simulation.scenario import Scenario
 
 _CLINIC = Presentation(
     {
         "x": Measure("age", 61, 20),
         "z": Measure("baseline_egfr", 70, 9),
-        "a1": Arms("first_line", {-1: "usual care", 1: "drug"}),
+        "a1": ArmLabels("first_line", {-1: "usual care", 1: "drug"}),
         "v": Measure("followup_egfr", 70, 9),
         "m": Measure("systolic_bp", 140, 30),
-        "a2": Arms("second_line", {-1: "maintain", 1: "intensify"}),
+        "a2": ArmLabels("second_line", {-1: "maintain", 1: "intensify"}),
         "y": Measure("health_score", 50, 7),
     }
 )
@@ -47,9 +47,11 @@ def _labelled(
     name: str, design: Design, *labels: tuple[str, ...], **units: tuple[float, float]
 ) -> Scenario:
     """A scenario with these labels for each stage's arms, the reference first."""
-    shown: dict[str, Measure | Arms] = {key: Measure(key, *unit) for key, unit in units.items()}
+    shown: dict[str, Measure | ArmLabels] = {
+        key: Measure(key, *unit) for key, unit in units.items()
+    }
     for stage, (column, arms) in enumerate(zip(design.treatments, labels, strict=True), start=1):
-        shown[column] = Arms(column, dict(zip(design.arms(stage).tolist(), arms, strict=True)))
+        shown[column] = ArmLabels(column, dict(zip(design.arms(stage).tolist(), arms, strict=True)))
     return Scenario(name, design, Presentation(shown))
 
 

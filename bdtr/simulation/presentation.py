@@ -24,7 +24,7 @@ class Measure(NamedTuple):
         return (shown - self.offset) / self.scale
 
 
-class Arms(NamedTuple):
+class ArmLabels(NamedTuple):
     """A treatment shown as a label for each of its codes."""
 
     name: str
@@ -42,7 +42,7 @@ class Arms(NamedTuple):
 class Presentation:
     """Translates between a design's columns and the user's table. Unlisted columns are as is."""
 
-    columns: Mapping[str, Measure | Arms] = field(default_factory=dict)
+    columns: Mapping[str, Measure | ArmLabels] = field(default_factory=dict)
 
     def name(self, column: str) -> str:
         return self.columns[column].name if column in self.columns else column

@@ -6,7 +6,7 @@ import numpy as np
 
 from bdtr.simulation.published import published
 from bdtr.simulation.scoring import SURE_AGREEMENT
-from bdtr.simulation.summary import BLANK, Row, Summary
+from bdtr.simulation.summary import BLANK, CellSummary, Row
 from bdtr.simulation.variants import get_variant
 
 # A share further than this from the published one is flagged.
@@ -25,16 +25,16 @@ _INTERVALS = {
 }
 
 
-def overall(summary: Summary) -> list[Row]:
+def overall(summary: CellSummary) -> list[Row]:
     return [_beside_paper(summary, {"value": "Value", "share": "Share"})]
 
 
-def by_stage(summary: Summary) -> list[Row]:
+def by_stage(summary: CellSummary) -> list[Row]:
     scores = {"share_2": "Stage 2 share", "pseudo_outcome_mse": "MSE", "share_1": "Stage 1 share"}
     return [_beside_paper(summary, scores)]
 
 
-def accuracy(summary: Summary) -> list[Row]:
+def accuracy(summary: CellSummary) -> list[Row]:
     if get_variant(summary.cell.method).held_out:
         return []
     scores = {"Value": "value", "Gain": "gain", "Share": "share"}
@@ -42,7 +42,7 @@ def accuracy(summary: Summary) -> list[Row]:
     return [{**_heading(summary), **{name: summary.mean(key) for name, key in scores.items()}}]
 
 
-def intervals(summary: Summary) -> list[Row]:
+def intervals(summary: CellSummary) -> list[Row]:
     rows: list[Row] = [
         {
             **_heading(summary),
@@ -61,7 +61,7 @@ def intervals(summary: Summary) -> list[Row]:
     return [{**_heading(summary), **blanks}]
 
 
-def warnings(summary: Summary) -> list[Row]:
+def warnings(summary: CellSummary) -> list[Row]:
     if get_variant(summary.cell.method).held_out:
         return []
     scores = {"Weak instrument": "weak_instrument", "Heavy weights": "heavy_weights"}
@@ -69,7 +69,7 @@ def warnings(summary: Summary) -> list[Row]:
     return [{**_heading(summary), **{name: summary.mean(key) for name, key in scores.items()}}]
 
 
-def sampler(summary: Summary) -> list[Row]:
+def sampler(summary: CellSummary) -> list[Row]:
     if get_variant(summary.cell.method).parts.q_function != "sampled_gp":
         return []
     row = {
@@ -83,17 +83,17 @@ def sampler(summary: Summary) -> list[Row]:
     return [{**_heading(summary), **row}]
 
 
-def failures(summary: Summary) -> list[Row]:
+def failures(summary: CellSummary) -> list[Row]:
     messages = Counter(" ".join(r.failure.split()) for r in summary.records if r.failure)
     return [{**_heading(summary), "Times": k, "Error": error} for error, k in messages.items()]
 
 
-def _heading(summary: Summary) -> Row:
+def _heading(summary: CellSummary) -> Row:
     scenario, method, n = summary.cell
     return {"Scenario": scenario, "n": n, "Method": method, **summary.counts()}
 
 
-def _beside_paper(summary: Summary, scores: dict[str, str]) -> Row:
+def _beside_paper(summary: CellSummary, scores: dict[str, str]) -> Row:
     name, figures = published(summary.cell)
     row = {**_heading(summary), "Paper's row": name or BLANK}
     for score, label in scores.items():
@@ -102,7 +102,7 @@ def _beside_paper(summary: Summary, scores: dict[str, str]) -> Row:
     return row
 
 
-def _published_figure(summary: Summary, score: str, figure: float | None) -> str:
+def _published_figure(summary: CellSummary, score: str, figure: float | None) -> str:
     if figure is None:
         return BLANK
     values = summary.values(score)

@@ -15,7 +15,7 @@ import bdtr
 from bdtr.numerics.arrays import Columns, Floats, Mask
 from bdtr.runtime.errors import InputError
 from bdtr.simulation.designs.base import Design
-from bdtr.simulation.designs.cohort import Cohort, Regime
+from bdtr.simulation.designs.cohort import Regime, SimulatedCohort
 from bdtr.simulation.presentation import Measure, Presentation
 
 if TYPE_CHECKING:
@@ -177,11 +177,11 @@ class Scenario:
             raise InputError(f"Scenario {self.name!r} has stages 1 to {last}; got {stage}.")
         return self._presentation.to_columns(frame)
 
-    def _generate(self, n: int, seed: int, regime: Regime | None) -> Cohort:
+    def _generate(self, n: int, seed: int, regime: Regime | None) -> SimulatedCohort:
         for name, value, least in (("n", n, 1), ("seed", seed, 0)):
             if not isinstance(value, int | np.integer) or value < least:
                 raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
-        cohort = Cohort(n, seed, regime)
+        cohort = SimulatedCohort(n, seed, regime)
         self._design.generate(cohort)
         return cohort
 

@@ -13,7 +13,7 @@ Row = Mapping[str, object]
 
 
 @dataclass
-class Summary:
+class CellSummary:
     cell: Cell
     records: list[Record] = field(default_factory=list)
 

@@ -6,11 +6,11 @@ from dataclasses import asdict
 from bdtr.simulation import rows
 from bdtr.simulation.presets import PRESETS
 from bdtr.simulation.store import Cell, Record, RunSettings
-from bdtr.simulation.summary import Row, Summary, markdown_table
+from bdtr.simulation.summary import CellSummary, Row, markdown_table
 from bdtr.simulation.truth import FRESH_PATIENTS, REFERENCE_PATIENTS
 
 # Each section's title, and the rows that a cell gives it.
-Sections = dict[str, Callable[[Summary], list[Row]]]
+Sections = dict[str, Callable[[CellSummary], list[Row]]]
 
 _SECTIONS: dict[str, Sections] = {
     "sim1": {"Simulation 1": rows.overall},
@@ -49,9 +49,9 @@ def render(
     cells: Sequence[Cell] = (),
 ) -> str:
     """The named tables, general tables for `cells`, and every failure among the records."""
-    stored: dict[Cell, Summary] = {}
+    stored: dict[Cell, CellSummary] = {}
     for record in records:
-        stored.setdefault(record.cell, Summary(record.cell)).records.append(record)
+        stored.setdefault(record.cell, CellSummary(record.cell)).records.append(record)
 
     groups = [(_SECTIONS[table], _at_stored_sizes(PRESETS[table], stored)) for table in tables]
     groups += [
@@ -61,7 +61,7 @@ def render(
     shown = ", ".join(f"{k} {v}" for k, v in asdict(settings).items() if v is not None)
     parts = [_LEGEND, f"Settings: {shown}."]
     for sections, group in groups:
-        summaries = [stored.get(cell, Summary(cell)) for cell in group]
+        summaries = [stored.get(cell, CellSummary(cell)) for cell in group]
         for title, make_rows in sections.items():
             if body := [row for summary in summaries for row in make_rows(summary)]:
                 parts += [f"## {title}", markdown_table(body)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from bdtr.numerics.arrays import Columns, Floats, Mask
 from bdtr.simulation.designs.base import Design, midpoints
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 class PublishedThreeArm(Design):
@@ -20,7 +20,7 @@ class PublishedThreeArm(Design):
         best = (h["x1"] > -1) * np.digitize(h["x2"], [-0.5, 0.5])
         return np.exp(1.5 + 0.3 * h["x4"] - np.abs(1.5 * h["x1"] - 2) * (a - best) ** 2)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         h.update({f"x{number}": h.normal() for number in range(1, 6)})
         x1 = h["x1"]
         h["a1"] = h.choose(1, odds=[1, np.exp(0.5 * (h["x4"] + x1)), np.exp(0.5 * (h["x5"] - x1))])
@@ -60,7 +60,7 @@ class Knee(Design):
     def _second_gain(self, joint_space: Floats, a: Floats | int) -> Floats:
         return (a == 1) * (2.5 - 2 * (joint_space - 3)) + (a == 2) * (-6 * (joint_space - 3))
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         pain = h["pain"] = h.uniform(0, 10).round(1)
         h["egfr"] = h.uniform(30, 110).round()
         h["strength"] = h.uniform(15, 45).round()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from bdtr.numerics.arrays import Columns, Floats, Mask
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 class Cut(NamedTuple):
@@ -34,7 +34,7 @@ class Design(ABC):
     thresholds: ClassVar[dict[int, Cut]] = {}
 
     @abstractmethod
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         """Fill in the cohort, in the order in which things happen to a patient."""
 
     @abstractmethod

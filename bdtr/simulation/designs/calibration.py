@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cut, Design, beta_grid, mean_size
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 class ThreeStage(Design):
@@ -29,7 +29,7 @@ class ThreeStage(Design):
             return 0.7 * np.tanh(2 * excess)
         return 0.8 * excess if stage == 1 else -0.9 * excess
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         x11 = h["x11"] = h.uniform()
         x12 = h["x12"] = h.uniform(-1.5, 1.5)
         a1 = h["a1"] = h.treat(1, log_odds=0.5 * x11 - 0.4 * x12)
@@ -71,7 +71,7 @@ class Curved(Design):
         x11, x12 = h["x11"], h["x12"]
         return h["x13"] + a * (0.3 + 0.8 * x12 - 1.2 * x11**2 + 0.7 * x11 * x12)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         x11 = h["x11"] = h.uniform()
         x12 = h["x12"] = h.uniform()
         h["x13"] = h.uniform(-1.5, 1.5)
@@ -95,7 +95,7 @@ class Null(Design):
 
     gamma: ClassVar = {1: 0.8}
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         x11 = h["x11"] = h.uniform()
         x12 = h["x12"] = h.uniform(-1.5, 1.5)
         h["a1"] = h.treat(1, log_odds=0.7 * x11 + 0.6 * x12)
@@ -132,7 +132,7 @@ class Binary(Design):
     def _second_gain(self, x22: Floats) -> Floats:
         return 4 * (x22 - self.thresholds[2].at)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         x11 = h["x11"] = h.rng.gamma(2, 0.5, h.size)
         h["x12"] = np.exp(h.normal(0.6))
         h["site"] = h.rng.choice(self._SITES, h.size, p=[0.5, 0.3, 0.2])

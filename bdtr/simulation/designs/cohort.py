@@ -11,7 +11,7 @@ from bdtr.numerics.arrays import Columns, Floats, Mask
 Regime = Callable[[int, Columns, Floats], Floats]
 
 
-class Cohort(dict[str, Floats]):
+class SimulatedCohort(dict[str, Floats]):
     """The columns generated so far, and beside them what the study fails to record.
 
     A column is blank only where no value exists: a test not done, or a stage not reached.

@@ -6,7 +6,7 @@ import numpy as np
 
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cut, Design
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 class Monitoring(Design):
@@ -15,7 +15,7 @@ class Monitoring(Design):
     gamma: ClassVar = {1: 0.9}
     thresholds: ClassVar = {1: Cut("x", 0.0), 2: Cut("m", 0.0)}
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         x = h["x"] = h.uniform()
         z = h["z"] = h.uniform(-1.5, 1.5)
         a1 = h["a1"] = h.treat(1, log_odds=0.5 * x - 0.4 * z)
@@ -34,6 +34,6 @@ class Monitoring(Design):
 class UselessInstrument(Monitoring):
     """Monitoring with one more baseline covariate, w, that is independent of everything."""
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         h["w"] = h.uniform()
         super().generate(h)

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from bdtr.numerics.arrays import Columns, Floats, Mask
 from bdtr.simulation.designs.base import Cut, Design, mean_size
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 class Deaths(Design):
@@ -37,7 +37,7 @@ class Deaths(Design):
     def _second_gain(self, heart_rate: Floats) -> Floats:
         return 0.25 * (heart_rate - self.thresholds[2].at)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         age = h["age"] = h.uniform(60, 90).round()
         frailty = h["frailty"] = h.uniform(0, 8).round(1)
         h["walk"] = h.uniform(150, 450).round()
@@ -84,7 +84,7 @@ class Responders(Design):
     def _second_harm(self, side_effects: Floats) -> Floats:
         return 0.6 * (side_effects - self.thresholds[2].at)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         h["severity"] = h.rng.binomial(48, 0.5, h.size)
         h["anxiety"] = h.uniform(0, 21).round(1)
         h["recurrent"] = h.bernoulli(0.4).astype(int)

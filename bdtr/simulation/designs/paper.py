@@ -4,10 +4,10 @@ from typing import ClassVar
 
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cut, Design
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
-def _first_stage(h: Cohort) -> None:
+def _first_stage(h: SimulatedCohort) -> None:
     h["x11"] = h.normal()
     h["x12"] = h.uniform(0, 2)
     r1 = h.record("x12", log_odds_missing=-3 + h["x12"])
@@ -21,7 +21,7 @@ class Simulation1(Design):
     outcomes = ("y1",)
     thresholds: ClassVar = {1: Cut("x12", 1.0)}
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         _first_stage(h)
         h["y1"] = self.q(1, h, h["a1"]) + h.normal()
 
@@ -53,7 +53,7 @@ class Simulation2(Design):
         self._a2_intercept = a2_intercept
         self._alpha = alpha
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         _first_stage(h)
         x11, x12, a1 = h["x11"], h["x12"], h["a1"]
         h["y1"] = -2 + 2 * a1 * (1.5 - x12) + 2 * x11**2 + x12 + h.normal()

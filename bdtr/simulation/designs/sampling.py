@@ -6,7 +6,7 @@ import numpy as np
 
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cut, Design, mean_size
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 class Practices(Design):
@@ -30,7 +30,7 @@ class Practices(Design):
     def _second_harm(self, potassium: Floats) -> Floats:
         return 6 * (potassium - self.thresholds[2].at)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         # Sizes vary about threefold.
         practice = np.floor(self._PRACTICES * np.log2(h.uniform(1, 2**1.5)) / 1.5).astype(int)
         habit_1, habit_2, level_1, level_2 = h.rng.normal(size=(4, self._PRACTICES))[:, practice]
@@ -71,7 +71,7 @@ class Survey(Design):
     def _second_gain(self, attendance: Floats) -> Floats:
         return 0.035 * (attendance - self.thresholds[2].at)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         deprived = h.bernoulli(self._DEPRIVED_IN_SAMPLE)
         share, sampled = self._DEPRIVED, self._DEPRIVED_IN_SAMPLE
         weight = np.where(deprived, share / sampled, (1 - share) / (1 - sampled))

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Design, beta_grid
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 # Each measurement that can be missing, with its chance of being so in an incomplete patient.
 _HEMODYNAMICS = {
@@ -28,11 +28,11 @@ _URINE = (0, 800, 1.5, 4.5)
 _MAXIMUM_SOFA = 24
 
 
-def _scaled_beta(h: Cohort, lowest: float, span: float, a: float, b: float) -> Floats:
+def _scaled_beta(h: SimulatedCohort, lowest: float, span: float, a: float, b: float) -> Floats:
     return lowest + span * h.rng.beta(a, b, h.size)
 
 
-def _sofa_score(h: Cohort, mean: Floats) -> Floats:
+def _sofa_score(h: SimulatedCohort, mean: Floats) -> Floats:
     """A binomial score, built from uniforms so that every regime uses the same random numbers."""
     return np.sum([h.bernoulli(mean / _MAXIMUM_SOFA) for _ in range(_MAXIMUM_SOFA)], axis=0)
 
@@ -67,7 +67,7 @@ class Sepsis(Design):
     direction = -1
     gamma: ClassVar = {1: -0.45}
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         h["gender"] = np.where(h.bernoulli(0.532), "male", "female")
         h["age"] = _scaled_beta(h, 18, 77, 4, 2.6).round()
         h["weight"] = _scaled_beta(h, 40, 100, 3, 4.5).round(1)
@@ -84,7 +84,7 @@ class Sepsis(Design):
         h["fluid_3_24h"] = h.treat(2, log_odds=log_odds + 0.2 * h["fluid_0_3h"])
         h["sofa_24h"] = _sofa_score(h, self.q(2, h, h["fluid_3_24h"]))
 
-    def _third_hour(self, h: Cohort) -> None:
+    def _third_hour(self, h: SimulatedCohort) -> None:
         sofa = _sofa_score(h, _mean_sofa_3h(h, h["fluid_0_3h"]))
         h["ventilation"] = np.where(h.bernoulli(_ventilation_risk(sofa)), "yes", "no")
         h["vasopressor"] = np.where(h.bernoulli(expit(-2.4 + 0.25 * sofa)), "yes", "no")
@@ -96,7 +96,7 @@ class Sepsis(Design):
         h["temperature"] = _scaled_beta(h, 34.5, 6, 4, 5).round(1)
         h["urine_output"] = _scaled_beta(h, *_URINE).round()
 
-    def _monitor(self, h: Cohort, *, log_odds_missing: Floats) -> None:
+    def _monitor(self, h: SimulatedCohort, *, log_odds_missing: Floats) -> None:
         """Choose the incomplete patients, then which measurements (at least one) each lacks."""
         incomplete = h.bernoulli(expit(log_odds_missing))
         chance = np.array(list(_HEMODYNAMICS.values()))[:, None]

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from bdtr.numerics.arrays import Columns, Floats, Mask
 from bdtr.simulation.designs.base import Cut, Design, midpoints
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 def restricted_mean(log_median: Floats, sd: float, horizon: Floats | float) -> Floats:
@@ -17,7 +17,7 @@ def restricted_mean(log_median: Floats, sd: float, horizon: Floats | float) -> F
     return np.exp(log_median + sd**2 / 2) * ndtr(z - sd) + horizon * ndtr(-z)
 
 
-class Survival(Design):
+class SurvivalDesign(Design):
     """Time alive up to a horizon. Columns: `progressed`, `time_2`, `time` and `died`."""
 
     outcomes = ("time",)
@@ -31,7 +31,7 @@ class Survival(Design):
     def eligible(self, stage: int, h: Columns) -> Mask | bool:
         return stage == 1 or h["time_2"] < self.horizon
 
-    def follow(self, h: Cohort, *, death: Floats, lost: Floats) -> None:
+    def follow(self, h: SimulatedCohort, *, death: Floats, lost: Floats) -> None:
         """Finish the cohort, given when each patient dies and when their follow-up would end."""
         h.blank(h["progressed"] == 0, *self.second_stage)
         h["time"], h["died"] = death, np.ones(h.size, dtype=int)
@@ -44,7 +44,7 @@ class Survival(Design):
         }
 
 
-class PublishedSurvival(Survival):
+class PublishedSurvival(SurvivalDesign):
     """The design of the dtrBART package, after Simoneau and others (2020), in days.
 
     The few whose second stage would have to start before entry do not reach it. As published,
@@ -71,7 +71,7 @@ class PublishedSurvival(Survival):
     def _log_best_second_time(self, h: Columns) -> Floats:
         return np.maximum(self._log_second_time(h, 0), self._log_second_time(h, 1))
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         h["x1"], h["b1"] = h.uniform(0.1, 1.29), h.bernoulli(0.5).astype(int)
         h["a1"] = h.treat(1, log_odds=2 * h["x1"] - 1, arms=(0, 1))
         best = np.exp(self._log_best_time(h, h["a1"]) + h.normal(self._SD))
@@ -101,7 +101,7 @@ class PublishedSurvival(Survival):
         return (weight * time).sum(axis=0) / weight.sum(axis=0)
 
 
-class Relapse(Survival):
+class Relapse(SurvivalDesign):
     """Lymphoma, in months. Patients on either intensive treatment are lost to follow-up sooner,
     and albumin at relapse goes unrecorded in those with the worst outlook.
     """
@@ -130,7 +130,7 @@ class Relapse(Survival):
         gain = 0.009 * (ki67 - self.thresholds[2].at)
         return 2.1 + 0.05 * (albumin - 36) - 0.005 * (ki67 - 50) + a * gain
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         age = h["age"] = h.uniform(40, 80).round(1)
         h["haemoglobin"] = h.uniform(85, 155).round()
         bulky = h["bulky"] = h.bernoulli(0.3).astype(int)

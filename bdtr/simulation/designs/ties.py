@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Design
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 class Ties(Design):
@@ -19,7 +19,7 @@ class Ties(Design):
     def __init__(self, first: float, second: float) -> None:
         self._first, self._second = first, second
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         h["o1"] = np.where(h.bernoulli(0.5), 1, -1)
         h["a1"] = h.treat(1, log_odds=0, arms=(0, 1))
         h["o2"] = np.where(h.bernoulli(expit(0.5 * h["o1"] + h["a1"] - 0.5)), 1, -1)

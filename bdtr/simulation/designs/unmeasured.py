@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.simulation.designs.base import Cut, Design
-from bdtr.simulation.designs.cohort import Cohort
+from bdtr.simulation.designs.cohort import SimulatedCohort
 
 
 class Ward(Design):
@@ -37,7 +37,7 @@ class Ward(Design):
         prognosis = 60 - 0.2 * (h["age"] - 65) + self._PROGNOSIS @ tests
         return prognosis + a * (0.5 + self._HALF_EFFECT @ tests)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         age = h["age"] = h.uniform(35, 95).round()
         skipped = np.array([h.bernoulli(expit(-2.5 - 0.02 * (age - 65))) for _ in self._TESTS])
         tests = self._LOADING * (h.normal() + h.rng.normal(size=skipped.shape))
@@ -79,7 +79,7 @@ class Diabetes(Design):
         baseline = 62 - 0.3 * (h["bmi"] - 31) - 0.6 * (hba1c - 62) - 0.15 * urine
         return baseline + 3 * c_peptide + 8 * a1 * (0.7 - c_peptide)
 
-    def generate(self, h: Cohort) -> None:
+    def generate(self, h: SimulatedCohort) -> None:
         bmi = h["bmi"] = h.uniform(22, 40).round(1)
         h["hba1c_1"] = h.uniform(53, 87).round()
         untested = h.bernoulli(expit(-1.1 + 0.1 * (bmi - 31)))
