@@ -28,14 +28,14 @@ def event_notices(state: State, number: int) -> Iterator[Notice]:
     if are_events and events.sum() < _EVENTS_A_COEFFICIENT * model.freedom:
         reasons.append(f"for a Q-function with {model.freedom:.0f} effective coefficients")
     if events[fewest] < _EVENTS_A_COEFFICIENT:
-        reasons.append(f"with {events[fewest]:.0f} among those given {labels[fewest]}")
+        reasons.append(f"with {events[fewest]:.0f} in arm {labels[fewest]!r}")
     if reasons:
         about = "" if number == len(state.stages) else "about "
         yield Notice(
             "few_events",
             f"Few events: {about}{events.sum():.0f} of {len(risk):,} patients have the rarer "
-            f"outcome, {', and '.join(reasons)}. {_EVENTS_A_COEFFICIENT} for each coefficient, "
-            "and in each arm, is the usual least.",
+            f"outcome, {', and '.join(reasons)}. The usual least is "
+            f"{_EVENTS_A_COEFFICIENT} for each coefficient, and in each arm.",
             "The effects lean on the prior, and their intervals may be too narrow. Use fewer "
             "covariates, or treat the rule as a hypothesis.",
             number,

@@ -124,7 +124,7 @@ def _censoring_notices(stage: StageResult) -> Iterator[Notice]:
 def _treatment_notices(stage: StageResult, treatment: Variable) -> Iterator[Notice]:
     arms = treatment.levels or ()
     findings = [
-        f"weighting leaves {label!r} with an effective size of {arm.effective_size:.0f} of "
+        f"weighting leaves arm {label!r} with an effective size of {arm.effective_size:.0f} of "
         f"{arm.count}"
         for label, arm in zip(arms, stage.treatment_weights or (), strict=False)
         if arm.effective_size < _MIN_EFFECTIVE_SHARE * arm.count
