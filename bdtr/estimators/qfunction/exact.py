@@ -6,11 +6,9 @@ from bdtr.cohort.stages import StageData
 from bdtr.estimators.qfunction.basis import QBasis
 from bdtr.estimators.qfunction.collapsed import Collapsed
 from bdtr.estimators.qfunction.fitted import ScalePosterior
-from bdtr.estimators.qfunction.link import Link, make_link
+from bdtr.estimators.qfunction.link import at_mode, make_link
 from bdtr.estimators.qfunction.regression import likelihood_weights
-from bdtr.numerics.arrays import Floats, Indices, gram, row_blocks
-
-_MAX_STEPS = 50
+from bdtr.numerics.arrays import Floats, Indices, row_blocks
 
 
 def likelihood_draws(
@@ -31,7 +29,7 @@ def likelihood_draws(
     link = make_link(stage, outcome, weight, stage.bounds if is_logit else None)
     term = basis.term_index(stage.arm_count) if scales.term is None else scales.term
     held = np.ones(len(term)) if scales.penalty is None else scales.penalty
-    matrix, cross = _linearised(link, design, outcome, likelihood_weights(weight), held)
+    matrix, cross = at_mode(link, design, outcome, likelihood_weights(weight), held)
     collapsed, log_scales = Collapsed(matrix, term, held), scales.trace.values
     values, vectors = np.linalg.eigh(matrix)
     root, found = vectors * np.sqrt(values.clip(0)), np.empty((len(log_scales), len(rows)))
@@ -42,19 +40,3 @@ def likelihood_draws(
         found[block] = link.mean(collapsed.solve(cross + noise, penalty) @ design[rows].T)
     level = link.bounds[0] if link.bounds else link.centre + stage.banked[stage.seen][rows]
     return level + link.target_unit * found
-
-
-def _linearised(
-    link: Link, design: Floats, outcome: Floats, weight: Floats, penalty: Floats
-) -> tuple[Floats, Floats]:
-    """XᵀWX and XᵀWz of the working response z, at the penalised mode."""
-    target, predictor = link.target(outcome), np.zeros(len(weight))
-    for _ in range(_MAX_STEPS):
-        working = weight * link.slope(predictor)
-        matrix = gram(design, working)
-        cross = (weight * (target - link.mean(predictor)) + working * predictor) @ design
-        fitted = design @ np.linalg.solve(matrix + np.diag(penalty), cross)
-        predictor, is_settled = link.advance(predictor, fitted)
-        if is_settled:
-            break
-    return matrix, cross

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bdtr.cohort.stages import StageData
-from bdtr.numerics.arrays import Floats
+from bdtr.numerics.arrays import Floats, gram
 
 Bounds = tuple[float, float]
 
@@ -15,6 +15,7 @@ _LOGIT_UNIT = 2.0
 # The log-odds curve is far from its tangent beyond this, so no patient's step is longer.
 _LONGEST_STEP = 1.0
 _LEAST_SLOPE = 1e-9
+_MAX_STEPS = 50
 
 
 def bounded(log_odds: Floats, bounds: Bounds) -> Floats:
@@ -116,3 +117,19 @@ def make_link(stage: StageData, outcome: Floats, weight: Floats, bounds: Bounds 
     softening = is_certain / (np.bincount(arm)[arm] + 1)
     centre = logit(np.average(risk + softening * (0.5 - risk), weights=weight))
     return LogitLink(bounds, float(centre), softening, bool(is_certain.all()))
+
+
+def at_mode(
+    link: Link, design: Floats, outcome: Floats, weight: Floats, penalty: Floats
+) -> tuple[Floats, Floats]:
+    """XᵀWX and XᵀWz of the working response z, at the penalised mode."""
+    target, predictor = link.target(outcome), np.zeros(len(weight))
+    for _ in range(_MAX_STEPS):
+        working = weight * link.slope(predictor)
+        matrix = gram(design, working)
+        cross = (weight * (target - link.mean(predictor)) + working * predictor) @ design
+        fitted = design @ np.linalg.solve(matrix + np.diag(penalty), cross)
+        predictor, is_settled = link.advance(predictor, fitted)
+        if is_settled:
+            break
+    return matrix, cross

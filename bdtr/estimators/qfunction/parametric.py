@@ -6,12 +6,11 @@ from scipy.linalg import block_diag
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.formulas import formula_design
 from bdtr.estimators.qfunction.fitted import FittedQ, joint_design
-from bdtr.estimators.qfunction.link import LogitLink, make_link
-from bdtr.numerics.arrays import Floats, gram, standardised
+from bdtr.estimators.qfunction.link import LogitLink, at_mode, make_link
+from bdtr.numerics.arrays import Floats, standardised
 
 # Prior sd of a slope, in log-odds for one sd of its column. It matters only under separation.
 _LOG_ODDS_SCALE = 2.5
-_MAX_STEPS = 50
 
 
 def parametric_q(stage: StageData, outcome: Floats, weight: Floats) -> FittedQ:
@@ -24,14 +23,8 @@ def parametric_q(stage: StageData, outcome: Floats, weight: Floats) -> FittedQ:
     ridge = 1e-9 * len(weight)
     if isinstance(link, LogitLink):
         ridge += 1 / (link.variance * _LOG_ODDS_SCALE**2)
-    target, predictor = link.target(outcome), np.zeros(len(weight))
-    for _ in range(_MAX_STEPS):
-        working = weight * link.slope(predictor)
-        cross = (weight * (target - link.mean(predictor)) + working * predictor) @ design
-        fitted = np.linalg.solve(gram(design, working) + ridge * np.eye(len(cross)), cross)
-        predictor, is_settled = link.advance(predictor, design @ fitted)
-        if is_settled:
-            break
+    matrix, cross = at_mode(link, design, outcome, weight, np.full(design.shape[1], ridge))
+    fitted = np.linalg.solve(matrix + ridge * np.eye(len(cross)), cross)
     coefficients = (
         link.unit * fitted @ block_diag(main_back, *[effect_back] * (stage.arm_count - 1))
     )
