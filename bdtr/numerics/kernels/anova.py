@@ -57,11 +57,12 @@ def make_factor(
 ) -> Factor:
     """With `detrend` the smooth columns cannot stand in for the linear one."""
     rank, values, trend = min(rank, feature.max_rank), columns[feature.name], ()
+    parts = _raw_parts(feature, values, linear, rank, ())
     if detrend and rank:
-        line, curves = _raw_parts(feature, values, True, rank, ())
-        line = line[:, 0] - line.mean()
-        trend = tuple((line @ curves / (line @ line)).tolist())
-    parts = _raw_parts(feature, values, linear, rank, trend)
+        line = parts[0] if linear else feature.linear(values)
+        centred = line[:, 0] - line.mean()
+        trend = tuple((centred @ parts[-1] / (centred @ centred)).tolist())
+        parts[-1] = parts[-1] - line * trend
     centre = np.concatenate([part.mean(axis=0) for part in parts])
     scale = np.concatenate(
         [np.full(part.shape[1], np.sqrt(len(parts) * part.var(axis=0).sum())) for part in parts]
