@@ -139,7 +139,10 @@ def tailoring_text(state: State, stage: StageResult) -> str | None:
     gain = with_interval(stage.tailoring.gains.mean(), stage.tailoring.gains)
     single = vocabulary(state, stage).first_allowed(stage.tailoring.ranking, " for all")
     if (gain["low"] or 0) > 0:
-        return f"the rule is better than {single}, by {format_entry(gain)}"
+        # The draws do not repeat the choice of a tree's variables and size.
+        is_tree = state.study.stages[stage.number - 1].rule_class == "tree"
+        check = "; a tree can fit noise, so confirm this with `evaluate`" if is_tree else ""
+        return f"the rule is better than {single}, by {format_entry(gain)}{check}"
     return (
         f"one treatment for all is as good as the rule, as far as these data show: its gain over "
         f"{single} is {format_entry(gain)}"
