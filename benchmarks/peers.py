@@ -86,7 +86,7 @@ def against_pymc():
     prior = softmax(np.log(beliefs.mass + 1e-300) - beliefs.cavities.log_likelihood, axis=1)
     with pm.Model() as model:
         widths = np.gradient(LOG_SCALES)
-        log_scale = pm.NormalMixture("log_scale", prior, LOG_SCALES, widths / 2, shape=len(prior))
+        log_scale = pm.NormalMixture("log_scale", prior, LOG_SCALES, widths, shape=len(prior))
         log_noise = pm.Normal("log_noise", np.log(NOISE_MEDIAN), NOISE_SPREAD)
         variance = pm.math.exp(2 * log_scale)
         kernel = fixed + sum(variance[index] * part for index, part in enumerate(kernels))
