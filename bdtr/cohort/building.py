@@ -31,6 +31,8 @@ def build_cohort(data: AnyFrame, study: Study) -> Cohort:
 
     No row is dropped, but for a sampling weight of zero.
     """
+    if not isinstance(study, Study):
+        raise InputError(f"study must be a bdtr.Study, not {study!r}. Use Study.from_toml(path).")
     data = as_frame(data)
     wide, stage_values = widen(data, study)
     stages = column_stages(study)

@@ -104,3 +104,14 @@ def test_advice_that_such_patients_almost_never_got_is_flagged(quick_fit):
         flagged.mean()
     )
     assert "unsupported_advice" in {notice.code for notice in fit.notices}
+
+
+def test_a_rule_without_variables_has_the_value_of_its_one_treatment(quick_fit):
+    rng, n = np.random.default_rng(4), 800
+    data = pd.DataFrame(rng.normal(size=(n, 7)), columns=[*"bcdefg", "y"])
+    data["a"] = (rng.random(n) < 0.06).astype(int)
+    data["y"] -= data["a"]
+    study = Study(stages=[Stage(covariates=list("bcdefg"), treatment="a", outcome="y")])
+    stage = quick_fit(data, study, "bayes", draws=150).summary().to_dict()["stages"][0]
+    assert stage["rule"] == "give 0 to everyone"
+    assert stage["value"]["estimate"] == pytest.approx(data["y"][data["a"] == 0].mean(), abs=0.015)

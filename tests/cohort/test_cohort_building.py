@@ -186,3 +186,8 @@ def test_take_and_decode(table, study):
     rows = np.array([199, 5, 5])
     expected = table.drop(columns="patient").iloc[rows].reset_index(drop=True)
     pd.testing.assert_frame_equal(decode(build_cohort(table, study).take(rows)), expected)
+
+
+def test_a_path_in_place_of_the_study_is_refused(table):
+    with pytest.raises(InputError, match="from_toml"):
+        build_cohort(table, "study.toml")

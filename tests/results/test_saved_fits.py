@@ -31,7 +31,8 @@ def path(fit, tmp_path):
 def test_a_fit_of_each_format_opens_whole_and_gives_the_advice_it_always_gave(saved, tmp_path):
     fit = bdtr.load(saved)
     expected = pd.read_csv(saved.with_suffix(".csv")).fillna({"note": ""})
-    tables = map(pd.read_csv, sorted(FIXTURES.glob("*patients.csv")))
+    own = FIXTURES.glob(f"{saved.stem}-patients.csv")
+    tables = map(pd.read_csv, [*own, FIXTURES / "clinic-patients.csv", FIXTURES / "patients.csv"])
     patients = next(table for table in tables if set(fit.study.history(2)) <= set(table))
     with xr.open_datatree(saved, engine="h5netcdf") as stored:
         for name, values in stored.posterior.items():
