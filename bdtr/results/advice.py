@@ -105,6 +105,13 @@ def _notes(patients: NewPatients, arm: Indices, effects: Effects, no_effect: Mas
     if stage.q is None:
         add(np.ones(len(notes), dtype=bool), "this method gives no effect estimate")
     add(((arm == NO_ARM) | no_effect) & (notes == ""), "a formula is undefined at these values")
+    survival = patients.state.study.survival
+    if survival and survival.measure == "mean" and spec.time:
+        reach = np.fmax.reduce(np.abs([*effects.estimate, *effects.low, *effects.high]))
+        add(
+            reach > survival.horizon - columns[spec.time],
+            "so near the horizon the effect's size is unreliable: it cannot exceed the time left",
+        )
     if stage.support:
         lacking = stage.support.lacking(columns, arm)
         for code, label in enumerate(labels):

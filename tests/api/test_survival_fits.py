@@ -151,3 +151,9 @@ def test_the_commands_count_events_and_write_the_curves(cohort, tmp_path, capsys
     main(["fit", *inputs, "--method", "ee-acfbl", "--out", str(tmp_path / "out")])
     assert len(pd.read_csv(tmp_path / "out" / "survival.csv")) == 6 * 25
     assert 'data-plot="survival"' in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+def test_an_effect_that_exceeds_the_time_left_is_flagged(cohort, fitted):
+    patient = cohort.dropna().head(1)
+    patients = pd.concat([patient.assign(time_2=time) for time in (5, 35.99)])
+    assert fitted.recommend(patients, 2)["note"].str.contains("time left").tolist() == [False, True]

@@ -112,8 +112,8 @@ def test_stages_are_numbered_from_one(tmp_path, stage):
 def test_limits():
     with pytest.raises(InputError, match="11 stages; the limit is 10"):
         Study(stages=[Stage(treatment=f"a{k}", outcome=f"y{k}") for k in range(11)])
-    with pytest.raises(InputError, match="101 covariates"):
-        Study(stages=[Stage(covariates=[f"x{k}" for k in range(101)], treatment="a", outcome="y")])
+    with pytest.raises(InputError, match="301 covariates"):
+        Study(stages=[Stage(covariates=[f"x{k}" for k in range(301)], treatment="a", outcome="y")])
 
 
 def test_study_and_output_import_no_heavy_package():
