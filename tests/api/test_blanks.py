@@ -110,7 +110,9 @@ def test_a_rule_without_variables_has_the_value_of_its_one_treatment(quick_fit):
     rng, n = np.random.default_rng(4), 800
     data = pd.DataFrame(rng.normal(size=(n, 7)), columns=[*"bcdefg", "y"])
     data["a"] = (rng.random(n) < 0.06).astype(int)
-    data["y"] -= data["a"]
+    # The thin arm looks a little worse, so that the draws disagree about it.
+    means = data.groupby("a")["y"].mean()
+    data["y"] += data["a"] * (means[0] - means[1] - 0.1)
     study = Study(stages=[Stage(covariates=list("bcdefg"), treatment="a", outcome="y")])
     stage = quick_fit(data, study, "bayes", draws=150).summary().to_dict()["stages"][0]
     assert stage["rule"] == "give 0 to everyone"

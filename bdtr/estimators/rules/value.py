@@ -9,7 +9,7 @@ from bdtr.estimators.rules.rule import Rule
 from bdtr.estimators.rules.scores import Scorer, Scores
 from bdtr.estimators.rules.trees.tree import first_allowed
 from bdtr.numerics.arms import at_arm
-from bdtr.numerics.arrays import Floats, Indices
+from bdtr.numerics.arrays import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -61,21 +61,27 @@ def rule_values(scorer: Scorer, rule: Rule) -> RuleValues:
         choices += [(choice == arm).sum(axis=0) for arm in range(1, stage.arm_count)]
     own = 2 * (won.mean() - (gains * choices).sum() / draws.count**2)
     passed_on = 2 * (chosen - (contrasts * choices).sum(axis=0) / draws.count) / draws.count
-    best, means = singles.max(axis=1), singles.mean(axis=0)
-    single_optimism = 2 * (best - means[singles.argmax(axis=1)]).mean()
     values = base + won - own
     if not rule.variables:
         # Some draws tailor to noise. The value shown is that of the one treatment that is advised.
-        advised = rule.decide(stage.columns, stage.size, stage.allowed)
-        values = base + singles[:, (for_all == advised).sum(axis=1).argmax()] - single_optimism
+        advised = (for_all == rule.decide(stage.columns, stage.size, stage.allowed)).sum(1).argmax()
+        values = _given_its_choice(base + singles[:, advised], singles.argmax(axis=1) == advised)
     if stage.bounds:
         values = within_bounds(anchor, values - anchor, stage.bounds)
 
     tailoring = None
     if draws.count > 1 and rule.variables:
+        best, means = singles.max(axis=1), singles.mean(axis=0)
+        best -= 2 * (best - means[singles.argmax(axis=1)]).mean()
         ranking = tuple(rankings[means.argmax()].tolist())
-        tailoring = Tailoring(ranking, (won - own - best + single_optimism) * abs(stage.scale.unit))
+        tailoring = Tailoring(ranking, (won - own - best) * abs(stage.scale.unit))
     return RuleValues(values, passed_on, tailoring)
+
+
+def _given_its_choice(values: Floats, is_best: Mask) -> Floats:
+    """One arm's values less their own optimism, which a thin rival's noise must not inflate."""
+    covariance = ((values - values.mean()) * is_best).mean()
+    return values - 2 * covariance / max(is_best.mean(), 0.5)
 
 
 def within_bounds(start: Floats, step: Floats, bounds: tuple[float, float]) -> Floats:
