@@ -46,6 +46,9 @@ def rule_values(scorer: Scorer, rule: Rule) -> RuleValues:
     singles = np.empty((draws.count, len(rankings)))
     choices = np.zeros((stage.arm_count - 1, stage.size))
     gains, contrasts, chosen = np.zeros_like(choices), np.zeros_like(choices), np.zeros(stage.size)
+    advised = rule.decide(stage.columns, stage.size, stage.allowed)
+    # Of each patient: Q at the advised arm, whether the draw agrees, and their product.
+    moments = np.zeros((3, stage.size))
     for chunk in draws.chunks(stage.size, f"Stage {stage.number}: values"):
         scores, weight, choice = scorer.at(chunk), scorer.weights.population(chunk), decide(chunk)
         weight /= weight.sum(axis=1, keepdims=True)
@@ -58,14 +61,20 @@ def rule_values(scorer: Scorer, rule: Rule) -> RuleValues:
         gains += weighted.sum(axis=0)
         contrasts += scores.contrast.sum(axis=0)
         chosen += at_arm(scores.contrast, choice).sum(axis=0)
+        at_advised = _q_at(scores, stage.arm, advised)
+        agrees = choice == advised
+        moments += at_advised.sum(axis=0), agrees.sum(axis=0), (at_advised * agrees).sum(axis=0)
         choices += [(choice == arm).sum(axis=0) for arm in range(1, stage.arm_count)]
     own = 2 * (won.mean() - (gains * choices).sum() / draws.count**2)
-    passed_on = 2 * (chosen - (contrasts * choices).sum(axis=0) / draws.count) / draws.count
+    # The draw's dose, then the data's. The two are equal if the arms are equally well known; if
+    # not, the data's is in the advised arm's Q alone, and a thin rival's noise must not count.
+    passed_on = (chosen - (contrasts * choices).sum(axis=0) / draws.count) / draws.count
+    passed_on += 2 * (moments[2] - moments[0] * moments[1] / draws.count) / draws.count
     values = base + won - own
     if not rule.variables:
         # Some draws tailor to noise. The value shown is that of the one treatment that is advised.
-        advised = (for_all == rule.decide(stage.columns, stage.size, stage.allowed)).sum(1).argmax()
-        values = _given_its_choice(base + singles[:, advised], singles.argmax(axis=1) == advised)
+        single = (for_all == advised).sum(axis=1).argmax()
+        values = _given_its_choice(base + singles[:, single], singles.argmax(axis=1) == single)
     if stage.bounds:
         values = within_bounds(anchor, values - anchor, stage.bounds)
 
@@ -90,6 +99,10 @@ def within_bounds(start: Floats, step: Floats, bounds: tuple[float, float]) -> F
     return start + room * np.tanh(step / room)
 
 
+def _q_at(scores: Scores, received: Indices, arm: Indices) -> Floats:
+    return scores.base - (received == 0) * scores.correction + at_arm(scores.contrast, arm)
+
+
 def _plug_in(
     scores: Scores, received: Indices, choice: Indices, weight: Floats, bounds: tuple[float, float]
 ) -> Floats:
@@ -97,7 +110,6 @@ def _plug_in(
 
     It is only where the correction starts from, so a linear Q may be held to the bounds here.
     """
-    first = scores.base - (received == 0) * scores.correction
-    fitted = np.clip(first + at_arm(scores.contrast, choice), min(bounds), max(bounds))
+    fitted = np.clip(_q_at(scores, received, choice), min(bounds), max(bounds))
     count = len(received)
     return (count * np.einsum("di,di->d", weight, fitted) + np.mean(bounds)) / (count + 1)
