@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bdtr.numerics.arrays import Floats
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.mixing import worst_mixing
 from bdtr.numerics.per_draw import Trace
@@ -17,7 +18,8 @@ __all__ = ["Sampler", "Target"]
 
 _TARGET_ACCEPT, _CAREFUL_ACCEPT = 0.85, 0.98
 # A careful run is this many times as long, and is thinned back to the number of draws asked for.
-_CAREFUL_LENGTH = 5
+# The second is for tails so long that the first still leaves too few effective draws.
+_CAREFUL_LENGTHS = (5, 15)
 # Of the draws. A nearly Gaussian posterior gives more effective draws than there are draws.
 _LEAST_ESS_SHARE = 0.3
 
@@ -40,11 +42,16 @@ class Sampler:
         seed = int(self.draws.generator(target.kind, stage).integers(2**62))
         run = Run(settings.chains, settings.tune, settings.draws, _TARGET_ACCEPT, seed)
         trace = self._by_either(target, stage, run)
-        if watched is None or not _struggled(trace, watched):
+        if watched is None:
             return trace
-        tune, draws = run.tune * _CAREFUL_LENGTH, run.draws * _CAREFUL_LENGTH
-        careful = Run(run.chains, tune, draws, _CAREFUL_ACCEPT, seed)
-        return self._by_either(target, stage, careful)
+        needs_care = bool(trace.stats["diverging"].any())
+        for length in _CAREFUL_LENGTHS:
+            if not needs_care and not _mixes_slowly(trace.values[:, watched], run.chains):
+                break
+            tune = run.tune * _CAREFUL_LENGTHS[0]
+            careful = Run(run.chains, tune, run.draws * length, _CAREFUL_ACCEPT, seed)
+            trace, needs_care = self._by_either(target, stage, careful), False
+        return trace
 
     def _by_either(self, target: Target, stage: int, run: Run) -> Trace:
         try:
@@ -74,9 +81,8 @@ class Sampler:
         return Trace(values, stats, *worst_mixing(values.reshape(kept.shape)))
 
 
-def _struggled(trace: Trace, watched: slice) -> bool:
-    diverging, values = trace.stats["diverging"], trace.values[:, watched]
-    if diverging.any() or not values.size:
-        return bool(diverging.any())
-    ess, _ = worst_mixing(values.reshape(*diverging.shape, -1))
-    return ess < _LEAST_ESS_SHARE * diverging.size
+def _mixes_slowly(values: Floats, chains: int) -> bool:
+    if not values.size:
+        return False
+    ess, _ = worst_mixing(values.reshape(chains, -1, values.shape[1]))
+    return ess < _LEAST_ESS_SHARE * len(values)
