@@ -10,6 +10,7 @@ from bdtr.numerics.arms import NO_ARM, all_arms, best_arm
 from bdtr.numerics.arrays import Floats, Indices, Mask, row_blocks, take_rows
 from bdtr.results.new_patients import NewPatients
 from bdtr.results.unseen import UnseenLaw
+from bdtr.runtime.cores import one_thread
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Effects:
     is_modelled: bool
 
 
+# The number of BLAS threads changes the last bits, and a saved fit must advise identically.
+@one_thread()
 def estimate_effects(patients: NewPatients, rows: Mask, *, with_unseen: bool) -> Effects:
     """For the advisable ones among `rows`."""
     state, stage, allowed = patients.state, patients.stage, patients.allowed
