@@ -38,13 +38,13 @@ def test_a_thinned_run_keeps_the_samplers_own_bfmi(clinic, quick_fit, monkeypatc
     monkeypatch.setattr("bdtr.sampling._LEAST_ESS_SHARE", np.inf)
     quick_fit(*clinic, "bayes").save(tmp_path / "fit.nc")
     fit = bdtr.load(tmp_path / "fit.nc")
-    (energy,) = [stats["energy"] for _, stats in runs if stats["energy"].shape == (2, 300)]
+    (energy,) = [stats["energy"] for _, stats in runs if stats["energy"].shape == (2, 900)]
     bfmi = (np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1, ddof=1)
     points = bdtr.plots.energy(fit, model="missingness_1").axes[0].collections[0].get_offsets()
     np.testing.assert_allclose(points[:, 0], bfmi, rtol=0.01)
     own = fit.idata["sample_stats_missingness_1"]["energy"]
     np.testing.assert_array_equal(own, energy)
-    np.testing.assert_array_equal(own.sel(draw=fit.idata.posterior["draw"].values), energy[:, ::5])
+    np.testing.assert_array_equal(own.sel(draw=fit.idata.posterior["draw"].values), energy[:, ::15])
     assert fit.idata["sample_stats"].sizes["draw"] == 60
     bdtr.plots.trace(fit, model="missingness_1")
 
@@ -64,7 +64,7 @@ def test_a_frozen_sampler_is_not_hidden_by_each_draws_own_shift(clinic, quick_fi
     runs = count(1)
 
     def freeze_eta(positions):
-        if next(runs) in (2, 3):  # stage 1's missingness model, and its careful repeat
+        if next(runs) in (2, 3, 4):  # stage 1's missingness model, and its two careful repeats
             positions[:] = positions[:, :1]
 
     spy_on_runs(monkeypatch, freeze_eta)
