@@ -8,7 +8,7 @@ from bdtr.estimators.screening import FEW, Screen
 from bdtr.numerics.arrays import Floats, Mask, spread_rows
 from bdtr.numerics.kernels.anova import AnovaBasis, Term, additive_terms, shared_rank
 from bdtr.numerics.kernels.features import Feature
-from bdtr.numerics.logistic import LogisticSolver
+from bdtr.numerics.logistic import logistic_regression
 
 # These chances only steady weights or raise warnings, so more patients would add nothing.
 _ADDITIVE_ROWS = 20_000
@@ -23,9 +23,8 @@ def event_chance(
     rows: Floats | slice = slice(None),
 ) -> Floats:
     """Everyone's P(event), fitted on `rows`. The first column is the unpenalised intercept."""
-    penalty = np.diag(np.append(1e-6, np.full(design.shape[1] - 1, ridge)))
-    signed = np.where(event, weight, -weight)[None, rows]
-    return expit(design @ LogisticSolver(design[rows])(signed, np.abs(signed), penalty)[0])
+    fit = logistic_regression(design[rows], event[rows], weight[rows], ridge=ridge)
+    return expit(design @ fit)
 
 
 def additive_chance(stage: StageData, features: list[Feature], event: Mask) -> Floats:

@@ -1,5 +1,6 @@
 """The one place where the weights on a patient meet: response, censoring, sampling, bootstrap."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -77,10 +78,11 @@ class Weights:
         if draws.count == 1:
             return np.zeros((1, levers.shape[1]))
         normal = draws.generator("censoring", number).normal(size=(draws.count, levers.shape[1]))
-        shifts = self.censoring.prior_shifts(normal)
-        for chunk in draws.chunks(self.stage.size, f"Stage {number}: censoring weights"):
-            shifts[chunk] += (self.bootstrap(chunk) - 1) @ levers
-        return shifts
+        return self.censoring.prior_shifts(normal) + draws.stacked(
+            lambda chunk: (self.bootstrap(chunk) - 1) @ levers,
+            self.stage.size,
+            f"Stage {number}: censoring weights",
+        )
 
     @cached_property
     def _uncensored_median(self) -> Floats:
@@ -90,11 +92,14 @@ class Weights:
         variance = np.einsum("ij,ij->i", slope @ (shifts.T @ shifts / len(shifts)), slope)
         return self.censoring.weight * np.exp(-variance / 2)
 
-    def bootstrap(self, chunk: slice) -> Floats:
-        """(draws, patients), with expectation one."""
-        units = self.stage.units
-        weights = self.draws.bootstrap(chunk, int(units.max()) + 1, self.stage.unit_variance)
-        return weights[:, indexer(units)]
+    @cached_property
+    def bootstrap(self) -> Callable[[slice], Floats]:
+        """From a chunk to (draws, patients) weights with expectation one."""
+        draws, units, variance = self.draws, self.stage.units, self.stage.unit_variance
+        count, own = int(units.max()) + 1, indexer(units)
+        return draws.remembered(
+            lambda chunk: draws.bootstrap(chunk, count, variance)[:, own], len(units)
+        )
 
     def population(self, chunk: slice) -> Floats:
         """(draws, patients) weights of the population that each draw's rule and value are for."""
@@ -116,7 +121,8 @@ class Weights:
         `inverse` is that of the draws of `chunk`, or else the centre.
         """
         uncensored = self.uncensored(chunk) if excess.missing.any() else 0
-        terms = (self.stage.padded(inverse) - uncensored) * excess.missing
+        terms = self.stage.padded(inverse) - uncensored
+        terms *= excess.missing
         if excess.censored:
             terms -= excess.censored.terms
             if chunk is not None:

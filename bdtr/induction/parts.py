@@ -63,7 +63,7 @@ class Parts:
             if self.settings.parts.q_function == "formulas":
                 for key in ("q_main", "q_contrast", "propensity"):
                     formula_design(stage, key, [])
-            else:
+            elif stage is not stages[-1]:
                 standing_basis(stage)
 
     def response(
@@ -105,7 +105,7 @@ class Parts:
         if kind == "none":
             return np.zeros(stage.size)
         if kind == "balancing":
-            explained = q.centre[0][stage.seen] if self.is_augmented else 0
+            explained = q.fitted[stage.seen] if self.is_augmented else 0
             return balancing_weights(stage, outcome.centre - explained)
         is_ml = self.settings.nuisance == "ml"
         return inverse_weights(

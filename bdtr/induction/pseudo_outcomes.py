@@ -33,11 +33,12 @@ class LaterStages:
 
             That is largest where the arms tie, so left in it would bias earlier effects.
             """
-            fitted, gains = q.at(chunk)
-            best = fitted + (at_arm(gains, decide(chunk)) - at_arm(gains, stage.arm))
+            best, gains = q.at(chunk)
+            best += at_arm(gains, decide(chunk))
             if stage.bounds and optimism.any():
                 return within_bounds(best, -optimism, stage.bounds)
-            return best - optimism
+            best -= optimism
+            return best
 
         self._fitted[stage.number] = stage.rows, at_rule
         self._fitted = {
@@ -51,12 +52,16 @@ class LaterStages:
         for number, (rows, at_rule) in self._fitted.items():
             here = np.flatnonzero(following == number)
             there = np.flatnonzero(np.isin(rows, stage.rows[stage.respondents[here]]))
-            sources.append((indexer(here), indexer(there), at_rule))
+            if len(here):
+                sources.append((indexer(here), indexer(there), at_rule))
         if not sources:
             return Known(own)
 
         def at(chunk: slice) -> Floats:
-            values = Known(own).at(chunk)
+            if len(sources) == 1 and (following == following[0]).all():
+                _, there, at_rule = sources[0]
+                return at_rule(chunk)[:, there]
+            values = Known(own).at(chunk).copy()
             for here, there, at_rule in sources:
                 values[:, here] = at_rule(chunk)[:, there]
             return values

@@ -66,6 +66,13 @@ class GramBatch:
         return grams
 
 
+def softmax(values: Floats) -> Floats:
+    """Along the last axis. SciPy's spends longer on its checks than a small one takes."""
+    shares = np.exp(values - values.max(axis=-1, keepdims=True))
+    shares /= shares.sum(axis=-1, keepdims=True)
+    return shares
+
+
 def effective_size(weight: Floats) -> float:
     """Kish's effective sample size."""
     return float(weight.sum() ** 2 / (weight @ weight))

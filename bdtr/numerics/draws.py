@@ -1,18 +1,26 @@
 """The draw axis: its length, its chunks, and each draw's random numbers."""
 
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import TypeVar
 from zlib import crc32
 
 import numpy as np
 
 from bdtr.numerics.arrays import Floats
+from bdtr.runtime.cores import available_cores
 from bdtr.runtime.progress import QUIET, Progress
+
+Result = TypeVar("Result")
 
 # PCG's own jump. A power of two would give streams with the same low bits.
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 # 64 MB.
 _MOST_REMEMBERED = 8_000_000
+# Each holds a chunk's arrays, about 200 MB in a large cohort.
+_MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -23,35 +31,52 @@ class Draws:
     seed: int
     progress: Progress = QUIET
 
-    def chunks(self, patients: int, label: str) -> Iterator[slice]:
-        """Slices of draws, so that no draws × patients array is held whole."""
+    def each(self, work: Callable[[slice], Result], patients: int, label: str) -> Iterator[Result]:
+        """`work` on each chunk of draws, in order, so that no draws × patients array is held whole.
+
+        Chunks run side by side. Their sizes, and so the results, do not depend on the cores.
+        """
         # Small chunks stay in cache; large cohorts need wider ones to amortise reading the design.
-        step = max(1, min(max(32, 100_000 // patients), 3_000_000 // patients))
-        with self.progress.bar(label, self.count) as bar:
-            for start in range(0, self.count, step):
-                stop = min(start + step, self.count)
-                yield slice(start, stop)
-                bar.update(stop - start)
+        step = max(1, min(max(32, 100_000 // patients), 1_200_000 // patients))
+        chunks = [slice(at, min(at + step, self.count)) for at in range(0, self.count, step)]
+        threads = min(available_cores(), _MOST_THREADS) if len(chunks) > 2 else 1
+        with self.progress.bar(label, self.count) as bar, ThreadPoolExecutor(threads) as pool:
+            run = pool.map if threads > 1 else map
+            try:
+                # The first runs alone, and fills whatever caches the work has.
+                for group in (chunks[:1], chunks[1:]):
+                    for chunk, result in zip(group, run(work, group), strict=True):
+                        yield result
+                        bar.update(chunk.stop - chunk.start)
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def stacked(self, values: Callable[[slice], Floats], patients: int, label: str) -> Floats:
+        """(draws, …), of a function from a chunk to its own (draws, …) values."""
+        return np.concatenate(list(self.each(values, patients, label)))
 
     def mean(self, values: Callable[[slice], Floats], patients: int, label: str) -> Floats:
-        """Over draws, of a function from a chunk to its (draws, …) values."""
-        total = sum(
-            (values(chunk).sum(axis=0) for chunk in self.chunks(patients, label)), np.zeros(1)
-        )
-        return total / self.count
+        """Over draws, of such a function."""
+        sums = self.each(lambda chunk: values(chunk).sum(axis=0), patients, label)
+        return sum(sums, np.zeros(1)) / self.count
 
     def remembered(
         self, values: Callable[[slice], Floats], patients: int
     ) -> Callable[[slice], Floats]:
-        """The same function of a chunk, found only once if all its values take little room."""
-        if self.count * patients > _MOST_REMEMBERED:
+        """The same function of a chunk, with read-only results.
+
+        All are kept if they take little room, and otherwise each thread's last.
+        """
+        if self.count == 1:
             return values
+        if self.count * patients > _MOST_REMEMBERED:
+            return _last_remembered(values)
         kept, is_known = np.empty((self.count, patients)), np.zeros(self.count, dtype=bool)
 
         def at(chunk: slice) -> Floats:
             if not is_known[chunk].all():
                 kept[chunk], is_known[chunk] = values(chunk), True
-            return kept[chunk].copy()
+            return _read_only(kept[chunk])
 
         return at
 
@@ -63,14 +88,44 @@ class Draws:
 
         A patient's weight depends on their number alone, so it is the same at every stage.
         """
-        weights = np.ones((chunk.stop - chunk.start, patients))
-        if self.count > 1:
-            # Jumping along one stream is ten times quicker than seeding one for each draw.
-            stream = np.random.PCG64DXSM([self.seed, crc32(b"bootstrap")])
-            generator, start = np.random.Generator(stream), stream.state
-            for row, draw in zip(weights, range(chunk.start, chunk.stop), strict=True):
-                stream.state = start
-                stream.advance(draw * _JUMP % 2**128)
-                generator.standard_gamma(1 / variance, out=row)
-            weights *= variance
+        if self.count == 1:
+            return np.ones((1, patients))
+        # Jumping along one stream is ten times quicker than seeding one for each draw.
+        stream = np.random.PCG64DXSM([self.seed, crc32(b"bootstrap")])
+        generator, start = np.random.Generator(stream), stream.state
+        weights = np.empty((chunk.stop - chunk.start, patients))
+        for row, draw in zip(weights, range(chunk.start, chunk.stop), strict=True):
+            stream.state = start
+            stream.advance(draw * _JUMP % 2**128)
+            if variance == 1:
+                row[:] = _exponentials(generator, patients)
+            else:
+                row[:] = generator.gamma(1 / variance, variance, patients)
         return weights
+
+
+def _exponentials(generator: np.random.Generator, count: int) -> Floats:
+    """By inversion in single precision, which is three times as fast as NumPy's own."""
+    bits = generator.bit_generator.random_raw((count + 1) // 2).view(np.uint32)[:count]
+    # Strictly between zero and one.
+    uniform = (bits >> 9).astype(np.float32)
+    uniform += 0.5
+    uniform *= 2.0**-23
+    return np.negative(np.log(uniform, out=uniform), out=uniform)
+
+
+def _last_remembered(values: Callable[[slice], Floats]) -> Callable[[slice], Floats]:
+    last = threading.local()
+
+    def at(chunk: slice) -> Floats:
+        if getattr(last, "chunk", None) != chunk:
+            last.chunk = last.values = None
+            last.values, last.chunk = _read_only(values(chunk)), chunk
+        return last.values
+
+    return at
+
+
+def _read_only(values: Floats) -> Floats:
+    values.flags.writeable = False
+    return values

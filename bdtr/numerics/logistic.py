@@ -8,12 +8,15 @@ import numpy as np
 from bdtr.numerics.arms import all_arms, linear_gains
 from bdtr.numerics.arrays import Floats, GramBatch, Mask
 
+# Relative to the scores. What a Newton step leaves is about the square of this.
+_LAST_STEP = 1e-2
+
 
 class LogisticSolver:
     """Minimises Σ [p·φ(g) + q·φ(−g)] + ½βᵀPβ over g = Xβ, with φ(g) = log(1 + e^−g)."""
 
     def __init__(self, design: Floats) -> None:
-        self._design = design
+        self._design = design = np.asfortranarray(design)
         self._grams = GramBatch(design)
         self._metric = design.T @ design / len(design)
 
@@ -31,20 +34,22 @@ class LogisticSolver:
         penalty = np.broadcast_to(penalty, (batch, width, width))
         pull = signed @ design / 2
         live = np.arange(batch)
-        for _ in range(100):
+        for steps in range(100):
             current = solution[live]
-            slope = np.tanh((current / 2) @ design.T)
-            pushed = mass * slope
+            is_shared = not steps and (current == current[0]).all()
+            slope = (current[: 1 if is_shared else None] / 2) @ design.T
+            pushed = mass * np.tanh(slope, out=slope)
             gradient = pushed @ design / 2 - pull[live]
             gradient += (penalty[live] @ current[:, :, None])[:, :, 0]
             pushed *= slope
-            hessian = self._grams(mass - pushed) / 4 + penalty[live]
+            hessian = self._grams(np.subtract(mass, pushed, out=pushed)) / 4 + penalty[live]
             step = np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
             # The curvature fades as |g| grows, so a long step would overshoot.
             change = np.sqrt(np.maximum(((step @ self._metric) * step).sum(axis=1), 1e-24))
             solution[live] -= step * (np.log1p(change**2) / change**2)[:, None] ** 0.5
             moving = (
-                change > 3e-3 * np.sqrt(((current @ self._metric) * current).sum(axis=1)) + 1e-9
+                change
+                > _LAST_STEP * np.sqrt(((current @ self._metric) * current).sum(axis=1)) + 1e-9
             )
             if not moving.any():
                 break
@@ -62,7 +67,7 @@ class SoftmaxSolver:
     def __init__(self, design: Floats, allowed: Mask | None = None) -> None:
         self._design = design
         self._barrier = 0.0 if allowed is None else np.where(allowed, 0, -np.inf)
-        self._is_choice = 1.0 if allowed is None else allowed.sum(axis=0) > 1
+        self._is_choice = None if allowed is None else allowed.sum(axis=0) > 1
 
     @cached_property
     def _binary(self) -> LogisticSolver:
@@ -78,13 +83,12 @@ class SoftmaxSolver:
         weights: (batch, classes, rows), not negative, and zero where a class is not allowed.
         penalty: P, for the coefficients of classes 1, 2, … laid end to end.
         """
-        mass = weights.sum(axis=1) * self._is_choice
+        weights = weights if self._is_choice is None else weights * self._is_choice
         if weights.shape[1] == 2:
-            signed = (weights[:, 1] - weights[:, 0]) * self._is_choice
-            return self._binary(signed, mass, penalty, None if start is None else start[:, 0])[
-                :, None
-            ]
-        pull = (weights[:, 1:] * self._is_choice) @ self._design
+            signed, mass = weights[:, 1] - weights[:, 0], weights[:, 1] + weights[:, 0]
+            start = None if start is None else start[:, 0]
+            return self._binary(signed, mass, penalty, start)[:, None]
+        mass, pull = weights.sum(axis=1), weights[:, 1:] @ self._design
         metric = self._design.T @ self._design / len(self._design)
 
         def length(coefficients: Floats) -> Floats:
@@ -101,7 +105,7 @@ class SoftmaxSolver:
             step = self._newton_step(current, mass[live], pull[live], penalty)
             change = length(step)
             solution[live] -= step * (np.log1p(change**2) / change**2)[:, None, None] ** 0.5
-            live = live[change > 3e-3 * length(current) + 1e-9]
+            live = live[change > _LAST_STEP * length(current) + 1e-9]
             if not len(live):
                 break
         return solution
@@ -126,8 +130,10 @@ class SoftmaxSolver:
         return np.linalg.solve(square, gradient[:, :, None]).reshape(current.shape)
 
 
-def logistic_regression(design: Floats, event: Mask, *, ridge: float) -> Floats:
+def logistic_regression(
+    design: Floats, event: Mask, weight: Floats | float = 1.0, *, ridge: float
+) -> Floats:
     """Coefficients for P(event); the first column is the unpenalised intercept."""
     penalty = np.diag(np.append(1e-6, np.full(design.shape[1] - 1, ridge)))
-    signed = np.where(event, 1.0, -1.0)[None, :]
+    signed = np.where(event, weight, -weight)[None, :]
     return LogisticSolver(design)(signed, np.abs(signed), penalty)[0]

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from bdtr.numerics.arrays import Floats
 
 
@@ -13,7 +15,7 @@ class Known:
     centre: Floats
 
     def at(self, chunk: slice) -> Floats:
-        return self.centre[None, :].repeat(chunk.stop - chunk.start, axis=0)
+        return np.broadcast_to(self.centre, (chunk.stop - chunk.start, len(self.centre)))
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Recomputed:
 
 
 # One value for each respondent and draw: pseudo-outcomes y, or response weights 1/π. `centre` is
-# the point estimate or the mean over draws, and `at(chunk)` is (draws in chunk, respondents).
+# the point estimate or the mean over draws, and `at(chunk)` is (draws in chunk, respondents),
+# and is only read.
 PerDraw = Known | Recomputed
 
 

@@ -23,8 +23,12 @@ def prepare(target: Target, root: Floats, progress: Progress) -> Callable[..., C
     with own_settings():
         graph = Density(target.build())
         with pm.Model(model=None) as model:
-            values = {graph.position: pm.Flat("z", shape=size)}
-            for variable, value in zip(graph.inputs, graph.arguments(target, root), strict=True):
+            whole, edges = target.mode + pt.dot(root, pm.Flat("z", shape=size)), target.edges
+            values = {
+                vector: pt.specify_shape(whole[edges[at] : edges[at + 1]], vector.type.shape)
+                for at, vector in enumerate(graph.parameters)
+            }
+            for variable, value in zip(graph.data, graph.data_of(target), strict=True):
                 values[variable] = pt.as_tensor_variable(pytensor.shared(value))
             pm.Potential("density", pytensor.graph.graph_replace(graph.value, values, strict=False))
     return partial(_sample, model, size)

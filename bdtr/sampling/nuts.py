@@ -1,4 +1,4 @@
-"""A PyMC model as NUTS sees it: the log-density of one preconditioned vector of any length."""
+"""A PyMC model as NUTS sees it: the log-density of vectors of any length."""
 
 import threading
 from collections.abc import Iterator
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 
 from bdtr.numerics.arrays import Floats
 from bdtr.sampling.target import Target
@@ -32,25 +31,15 @@ def placeholder(name: str, dimensions: int, dtype: str = "float64") -> Any:
 
 
 class Density:
-    """The graph of the log-density of z, where the model's parameters are centre + root @ z."""
+    """The graph of a model's log-density, as a function of its parameters and its data."""
 
     def __init__(self, model: pm.Model) -> None:
-        self.position, centre, root = pt.dvector("z"), pt.dvector("centre"), pt.dmatrix("root")
-        edges = pt.lvector("edges")
-        parameters = centre + root @ self.position
-        self._data = {shared.name: shared.type() for shared in model.data_vars}
-        replacements = {shared: self._data[shared.name] for shared in model.data_vars}
-        for index, value in enumerate(model.value_vars):
-            piece = parameters[edges[index] : edges[index + 1]]
-            replacements[value] = pt.specify_shape(piece, value.type.shape)
-        self.inputs = [centre, root, edges, *self._data.values()]
-        self.value: Any = pytensor.graph.graph_replace(model.logp(), replacements, strict=False)
-
-    def arguments(self, target: Target, root: Floats) -> tuple[Floats, ...]:
-        """The values of `inputs`."""
-        return (
-            np.array(target.mode),
-            np.array(root, order="C"),
-            np.cumsum([0, *target.sizes], dtype=np.int64),
-            *(np.array(target.data[name], v.dtype, order="C") for name, v in self._data.items()),
+        self.parameters = [value.type() for value in model.value_vars]
+        self.data = [shared.type(shared.name) for shared in model.data_vars]
+        pairs = zip(
+            [*model.value_vars, *model.data_vars], [*self.parameters, *self.data], strict=True
         )
+        self.value: Any = pytensor.graph.graph_replace(model.logp(), dict(pairs), strict=False)
+
+    def data_of(self, target: Target) -> list[Floats]:
+        return [np.array(target.data[v.name], v.dtype, order="C") for v in self.data]

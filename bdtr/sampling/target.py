@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from bdtr.numerics.arrays import Floats
@@ -18,11 +19,17 @@ class Target:
     data: Mapping[str, Any]
     # The length of each of the model's variables.
     sizes: list[int]
-    # A normal approximation, which preconditions the run.
+    # A normal approximation, which preconditions the run: NUTS samples z, where the
+    # parameters are the mode plus a root of this covariance times z.
     mode: Floats
     covariance: Floats
     # The module that teaches Numba the model's own Ops. PyMC's sampler does without it.
     numba_module: str = ""
+
+    @property
+    def edges(self) -> list[int]:
+        """Where each variable starts in the whole vector, and where the last ends."""
+        return [0, *accumulate(self.sizes)]
 
 
 @dataclass(frozen=True)

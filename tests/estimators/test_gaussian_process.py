@@ -137,12 +137,12 @@ def test_the_op_has_the_right_gradient(statistics, mode):
 
     point = np.array([0.3, -1.0, -0.2, -0.4])
     verify_grad(
-        lambda x: LogEvidence()(x, *statistics[2])[0],
+        lambda x: LogEvidence()(x[:-1], x[-1:], *statistics[2])[0],
         [point],
         rng=np.random.default_rng(0),
         mode=mode,
     )
-    value = LogEvidence()(point, *statistics[2])[0].eval(mode=mode)
+    value = LogEvidence()(point[:-1], point[-1:], *statistics[2])[0].eval(mode=mode)
     assert value == pytest.approx(log_evidence(point, *statistics[2])[0])
 
 

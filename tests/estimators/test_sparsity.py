@@ -175,7 +175,7 @@ def test_a_clusters_own_effect_is_not_taken_for_a_modifier():
 def test_q_is_level_with_the_patients_where_large_clusters_do_better():
     table = cohort(1200, 2).assign(site=np.append(np.arange(900) % 3, 3 + np.arange(300) % 30))
     stage = stage_of(table.assign(y=table.y + 2 * (table.site < 3)), cluster="site")
-    assert point(stage).centre[0].mean() == pytest.approx(stage.outcome.mean(), abs=1e-6)
+    assert point(stage).fitted.mean() == pytest.approx(stage.outcome.mean(), abs=1e-6)
 
 
 def test_three_hundred_covariates_are_the_limit():

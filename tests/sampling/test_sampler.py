@@ -31,11 +31,11 @@ def log_gamma_model():
 TARGET = Target("test", "test", log_gamma_model, {"shapes": SHAPES}, [2], np.ones(2), np.eye(2))
 
 
-def remove_from_pyfunc(monkeypatch):
+def remove_nutpies_model(monkeypatch):
     """As if a release of nutpie had moved it."""
     monkeypatch.delitem(sys.modules, "bdtr.sampling.by_nutpie", raising=False)
     monkeypatch.delattr(bdtr.sampling, "by_nutpie", raising=False)
-    monkeypatch.delattr("nutpie.compiled_pyfunc.from_pyfunc")
+    monkeypatch.delattr("nutpie.compile_pymc.CompiledPyMCModel")
 
 
 @pytest.mark.parametrize("fault", ["", "ImportError", "KeyError"])
@@ -43,7 +43,7 @@ def test_either_sampler_finds_the_exact_posterior(fault, monkeypatch):
     from scipy.special import digamma, polygamma
 
     if fault == "ImportError":
-        remove_from_pyfunc(monkeypatch)
+        remove_nutpies_model(monkeypatch)
     elif fault:
         monkeypatch.setattr("bdtr.sampling.by_nutpie._STATS", {"renamed": "energy"})
     trace = Sampler(SETTINGS, Draws(1, 1)).sample(TARGET, 1)
@@ -58,7 +58,7 @@ def test_a_fit_falls_back_and_says_so(clinic, quick_fit, monkeypatch, capsys, tm
     data, study = clinic
     study = study.with_stage(1, instruments=[], gamma=0.1)  # leaves one variable with no entries
     usual = quick_fit(data, study, "bayes")
-    remove_from_pyfunc(monkeypatch)
+    remove_nutpies_model(monkeypatch)
     quick_fit(data, study, "bayes", chains=1, draws=40, tune=40, progress=True).save(tmp_path / "f")
     assert "Using PyMC's slower sampler" in capsys.readouterr().err
     fit = bdtr.load(tmp_path / "f")
@@ -91,7 +91,7 @@ def test_ctrl_c_in_the_fallback_gives_no_half_trace(stop, monkeypatch):
         if len(seen) == stop:
             raise KeyboardInterrupt
 
-    remove_from_pyfunc(monkeypatch)
+    remove_nutpies_model(monkeypatch)
     monkeypatch.setattr(Bar, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         Sampler(replace(SETTINGS, tune=20), Draws(1, 1)).sample(TARGET, 1)

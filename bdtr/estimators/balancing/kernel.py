@@ -6,7 +6,7 @@ from bdtr.cohort.stages import StageData
 from bdtr.estimators.balancing.directions import Directions, Kernel
 from bdtr.estimators.balancing.solver import least_error_weights, solve_arm
 from bdtr.estimators.screening import best_ratio
-from bdtr.numerics.arrays import Floats, Mask, effective_size
+from bdtr.numerics.arrays import Floats, Mask, effective_size, indexer
 from bdtr.numerics.kernels.tensor import eigenpairs
 
 # λ1 bounds the squared kernel imbalance. These are multiples of a randomised trial's.
@@ -59,14 +59,17 @@ class _Arm:
     ) -> None:
         self._mass = mass = stage.sampling[target] / stage.sampling[target].mean()
         self._arm = arm[target]
-        self._vectors, self._values = self._eigenpairs(kernel.factor[target])
+        self._vectors, self._values = eigenpairs(
+            kernel.factor[indexer(np.flatnonzero(target))], mass
+        )
         covariates = kernel.covariates[target]
         covariates -= mass @ covariates / len(mass)
         squares = covariates**2
         carriers = squares.sum(axis=0) ** 2 / ((squares**2).sum(axis=0) + 1e-12) * self._arm.mean()
         self._covariates = covariates[self._arm][:, carriers >= _LEAST_CARRIERS]
         self._signal, self._fitted = _kernel_fit(
-            self._vectors * np.sqrt(self._values),
+            self._vectors,
+            np.sqrt(self._values),
             (arm & stage.responded)[target],
             residual[arm[stage.seen]],
         )
@@ -81,12 +84,7 @@ class _Arm:
         # The constant must stay the leading direction, which is balanced exactly.
         level = np.full(len(mass), 10 * _FITTED_EMPHASIS * fitted.std())
         factor = np.column_stack([level, _FITTED_EMPHASIS * fitted, factor])
-        return least_error_weights(*self._eigenpairs(factor), arm, mass)
-
-    def _eigenpairs(self, factor: Floats) -> tuple[Floats, Floats]:
-        root = np.sqrt(self._mass)[:, None]
-        vectors, values = eigenpairs(factor * root)
-        return vectors / root, values
+        return least_error_weights(*eigenpairs(factor, mass), arm, mass)
 
     def _tightened(self) -> Floats:
         """Balance starts at what randomisation would give.
@@ -118,16 +116,21 @@ class _Arm:
         return best
 
 
-def _kernel_fit(features: Floats, known: Mask, residual: Floats) -> tuple[float, Floats]:
+def _kernel_fit(
+    vectors: Floats, scale: Floats, known: Mask, residual: Floats
+) -> tuple[float, Floats]:
     """Kernel variance over noise variance in the residuals of the patients `known`; and everyone's
     fitted residual, in sds of the noise.
     """
     if len(residual) < 2:
-        return 0, np.zeros(len(features))
-    features = features - features[known].mean(axis=0)
-    design, centred = features[known], residual - residual.mean()
+        return 0, np.zeros(len(vectors))
+    design, centred = vectors[known], residual - residual.mean()
+    centre = design.mean(axis=0)
+    design -= centre
+    design *= scale
     matrix, cross, total = design.T @ design, centred @ design, centred @ centred
     signal = best_ratio(matrix, cross, total, len(centred) - 1, _SIGNALS)
     coefficients = np.linalg.solve(signal * matrix + np.eye(len(matrix)), signal * cross)
     noise = max(total - cross @ coefficients, 1e-6 * total + 1e-12) / (len(centred) - 1)
-    return signal, features @ coefficients / np.sqrt(noise)
+    coefficients *= scale / np.sqrt(noise)
+    return signal, vectors @ coefficients - centre @ coefficients

@@ -90,7 +90,8 @@ class _Ridge:
 class _Dual:
     def __init__(self, vectors: Floats, arm: Mask, mass: Floats, penalty: _Bound | _Ridge) -> None:
         self.size, self.mass, self.penalty = len(arm), mass[arm], penalty
-        self.basis = vectors[arm] * np.sqrt(self.size)
+        self.basis = vectors[arm]
+        self.basis *= np.sqrt(self.size)
         self.target = mass @ vectors / np.sqrt(self.size)
 
     def solve(self) -> Floats:

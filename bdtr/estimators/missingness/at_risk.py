@@ -35,6 +35,8 @@ class AtRisk:
 
     def inverse(self, odds: Floats) -> Floats:
         """(…, all respondents) 1/π, from the odds of being missing of those at risk."""
+        if odds.shape[-1] == len(self.whole.respondents):
+            return 1 + odds
         weight = np.ones((*odds.shape[:-1], len(self.whole.respondents)))
         weight[..., self.seen] += odds
         return weight

@@ -8,18 +8,11 @@ import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.missingness.problem import Problem, free_features
-from bdtr.numerics.arrays import Floats, gram, row_blocks, spread_rows
+from bdtr.numerics.arrays import Floats, gram, row_blocks, softmax, spread_rows
 from bdtr.numerics.kernels.anova import make_factor
 
 _MAX_ANCHORS = 32
 _MISSING_PER_ANCHOR = 15
-
-
-def softmax(values: Floats) -> Floats:
-    """Along the last axis."""
-    shares = np.exp(values - values.max(axis=-1, keepdims=True))
-    shares /= shares.sum(axis=-1, keepdims=True)
-    return shares
 
 
 class Profile:

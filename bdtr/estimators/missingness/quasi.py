@@ -19,9 +19,8 @@ from scipy.optimize import least_squares
 
 from bdtr.estimators.missingness.clusters import whitener
 from bdtr.estimators.missingness.gmm import EstimatingEquation
-from bdtr.estimators.missingness.profile import softmax
 from bdtr.estimators.missingness.tail import unseen_variance
-from bdtr.numerics.arrays import Floats, with_intercept
+from bdtr.numerics.arrays import Floats, softmax, with_intercept
 
 GAMMA_FREEDOM = 3.0
 

@@ -41,6 +41,13 @@ class Tilt:
         self.to_user = np.linalg.inv(triangle)
 
     def __call__(self, outcome: Floats) -> Floats:
-        """(…, terms) features of outcomes on the inner scale."""
+        """(…, terms) features of outcomes on the inner scale, rounded to be free of units."""
+        return snap(self.unrounded(outcome))
+
+    def unrounded(self, outcome: Floats) -> Floats:
+        if self._terms == ("y",):
+            features = outcome[..., None] * (self._scale.unit * self.to_user[0])
+            features += (self._scale.centre - self._centre) @ self.to_user
+            return features
         raw = tilt_terms(self._terms, self._scale.user(outcome), self.floor)
-        return snap((raw - self._centre) @ self.to_user)
+        return (raw - self._centre) @ self.to_user

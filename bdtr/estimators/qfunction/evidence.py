@@ -1,7 +1,7 @@
 """The marginal likelihood of a reduced-rank GP, from sufficient statistics.
 
 The coefficients are integrated out, so an evaluation costs one Cholesky factor and one triangular
-inverse, whatever the number of patients. `log_evidence` is also compiled by Numba for NUTS.
+inverse, whatever the number of patients. `evidence_numba` has a compiled twin for NUTS.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ def log_evidence(
     mean = whitened @ inverse
     misfit = totals[0] / noise**2 - whitened @ whitened
     value = np.log(np.diag(inverse)).sum() - totals[1] * log_scale[-1] - misfit / 2
-    per_coefficient = mean**2 + column_squares(inverse) - 1
+    per_coefficient = mean**2 + (inverse**2).sum(axis=0) - 1
     gradient = np.bincount(term, per_coefficient)
     # Scaling every sd together changes only the first two terms of the value.
     gradient[-1] = misfit - totals[1] - per_coefficient.sum()
@@ -51,10 +51,6 @@ def scaled_precision(gram: Floats, ratio: Floats) -> Floats:
     matrix = gram * np.outer(ratio, ratio)
     matrix.flat[:: len(ratio) + 1] += 1
     return matrix
-
-
-def column_squares(lower: Floats) -> Floats:
-    return np.einsum("ij,ij->j", lower, lower)
 
 
 def ridge_penalty(log_scale: Floats, term: Indices) -> Floats:

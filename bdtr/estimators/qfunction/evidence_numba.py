@@ -1,21 +1,20 @@
 """`LogEvidence` in Numba. Importing this registers it, through internals of PyTensor."""
 
 import inspect
+import math
 import sys
-from collections.abc import Callable
 from typing import Any
 from zlib import crc32
 
 import numba
 import numpy as np
 from llvmlite.binding import add_symbol
-from numba.extending import get_cython_function_address, overload, register_jitable
+from numba.extending import get_cython_function_address
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from bdtr.estimators.qfunction import evidence
-from bdtr.estimators.qfunction.evidence import log_evidence
+from bdtr.estimators.qfunction.evidence import FIXED_SCALE
 from bdtr.estimators.qfunction.evidence_op import LogEvidence
-from bdtr.numerics.arrays import Floats
 
 
 def _lapack(name: str, arguments: int) -> Any:
@@ -26,63 +25,63 @@ def _lapack(name: str, arguments: int) -> Any:
 
 
 _dpotrf, _dtrtri = _lapack("dpotrf", 5), _lapack("dtrtri", 6)
-_UPPER, _NOT_UNIT = ord("U"), ord("N")
-
-
-@overload(evidence.inverse_cholesky, strict=False)
-def _inverse_cholesky(matrix: Any) -> Callable[..., Floats]:
-    def compiled(matrix: Any) -> Floats:
-        # Fortran's upper triangle is C's lower one.
-        flags = np.array([_UPPER, _NOT_UNIT], dtype=np.uint8)
-        numbers = np.array([len(matrix), 0], dtype=np.int32)
-        size, failed = numbers[:1].ctypes, numbers[1:].ctypes
-        _dpotrf(flags.ctypes, size, matrix.ctypes, size, failed)
-        if numbers[1] == 0:
-            _dtrtri(flags.ctypes, flags[1:].ctypes, size, matrix.ctypes, size, failed)
-        # Reading the flags here also keeps them alive through both calls.
-        if numbers[1] != 0 or flags[0] != _UPPER:
-            matrix[:] = np.nan
-        return matrix
-
-    return compiled
-
-
-@overload(evidence.scaled_precision, strict=False)
-def _scaled_precision(gram: Any, ratio: Any) -> Callable[..., Floats]:
-    def compiled(gram: Any, ratio: Any) -> Floats:
-        # Only the lower triangle is filled, so the factor needs no cleaning.
-        matrix = np.zeros(gram.shape)
-        for row in range(len(ratio)):
-            for column in range(row + 1):
-                matrix[row, column] = gram[row, column] * ratio[row] * ratio[column]
-            matrix[row, row] += 1
-        return matrix
-
-    return compiled
-
-
-@overload(evidence.column_squares, strict=False)
-def _column_squares(lower: Any) -> Callable[..., Floats]:
-    def compiled(lower: Any) -> Floats:
-        total = np.zeros(len(lower))
-        for row in range(len(lower)):
-            for column in range(row + 1):
-                total[column] += lower[row, column] ** 2
-        return total
-
-    return compiled
-
-
-register_jitable(error_model="numpy")(log_evidence)
+# LAPACK reads one byte of each, so it is repeated to suit either byte order.
+_UPPER, _NOT_UNIT = (int.from_bytes(letter * 4) for letter in (b"U", b"N"))
 
 
 @register_funcify_default_op_cache_key(LogEvidence)
 def _funcify(op: LogEvidence, node: Any = None, **_: Any) -> tuple[Any, int]:
-    @numba.njit
-    def compiled(log_scale: Any, gram: Any, cross: Any, totals: Any, term: Any) -> Any:
-        value, gradient = log_evidence(log_scale, gram, cross, totals, term)
-        return np.asarray(value), gradient
-
     # The disk cache must not outlive a change to either source file.
     source = inspect.getsource(evidence) + inspect.getsource(sys.modules[__name__])
-    return compiled, crc32(source.encode())
+    return _log_evidence, crc32(source.encode())
+
+
+@numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _log_evidence(
+    log_scale: Any, log_noise: Any, gram: Any, cross: Any, totals: Any, term: Any
+) -> Any:
+    """`evidence.log_evidence` as plain loops, which compile several times faster than arrays."""
+    width, last = len(term), len(log_scale)
+    noise = math.exp(log_noise[0])
+    ratio, inverse = np.empty(width), np.empty((width, width))
+    for row in range(width):
+        ratio[row] = (FIXED_SCALE if term[row] == last else math.exp(log_scale[term[row]])) / noise
+        for column in range(row + 1):
+            inverse[row, column] = gram[row, column] * ratio[row] * ratio[column]
+        inverse[row, row] += 1
+
+    # The lower triangle, which is Fortran's upper one, becomes L and then L⁻¹.
+    words = np.empty(4, np.int32)
+    words[0], words[1], words[2] = _UPPER, _NOT_UNIT, width
+    upper, not_unit, size, failed = words, words[1:], words[2:], words[3:]
+    _dpotrf(upper.ctypes, size.ctypes, inverse.ctypes, size.ctypes, failed.ctypes)
+    if not words[3]:
+        _dtrtri(
+            upper.ctypes, not_unit.ctypes, size.ctypes, inverse.ctypes, size.ctypes, failed.ctypes
+        )
+
+    value = math.nan if words[3] else -totals[1] * log_noise[0]
+    misfit, mean, variance = totals[0] / noise**2, np.empty(width), np.empty(width)
+    for row in range(width):
+        mean[row] = variance[row] = whitened = 0.0
+        for column in range(row + 1):
+            whitened += inverse[row, column] * (ratio[column] * cross[column])
+        whitened /= noise
+        for column in range(row + 1):
+            mean[column] += whitened * inverse[row, column]
+            variance[column] += inverse[row, column] ** 2
+        misfit -= whitened**2
+        value += math.log(inverse[row, row])
+
+    gradient, along_noise = np.empty(last), np.empty(1)
+    for place in range(last):
+        gradient[place] = 0
+    along_noise[0] = misfit - totals[1]
+    for row in range(width):
+        per_coefficient = mean[row] ** 2 + variance[row] - 1
+        along_noise[0] -= per_coefficient
+        if term[row] != last:
+            gradient[term[row]] += per_coefficient
+    scalar = np.empty(())
+    scalar[()] = value - misfit / 2
+    return scalar, gradient, along_noise

@@ -124,16 +124,17 @@ class FittedQ:
         return (codes[1:] - codes[0]) @ effects.reshape(*effects.shape[:-1], len(codes) - 1, -1)
 
     def predict(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Q at the arm received, and the gains over arm 0, for (…, width) coefficients."""
+        """Q at arm 0, and the gains over it, for (…, width) coefficients."""
         gains = linear_gains(self.contrast_coefficients(coefficients), self.effect_design)
+        main = coefficients[..., : self.main_width] @ self.design[:, : self.main_width].T
         if self.bounds is not None:
-            main = coefficients[..., : self.main_width] @ self.design[:, : self.main_width].T
             risks = arm_values(main, gains, self.bounds)
-            gains = _over_first(risks)
-            return risks[..., 0, :] + at_arm(gains, self.stage.arm), gains
-        fitted = coefficients @ self.design.T
-        fitted += self.stage.banked
-        return fitted, gains
+            return risks[..., 0, :], _over_first(risks)
+        for later in range(gains.shape[-2]):
+            main -= gains[..., later, :] / self.stage.arm_count
+        if self.stage.banked.any():
+            main += self.stage.banked
+        return main, gains
 
     def at(self, chunk: slice) -> tuple[Floats, Floats]:
         return self.predict(self.coefficients[chunk])
@@ -141,6 +142,12 @@ class FittedQ:
     @property
     def centre(self) -> tuple[Floats, Floats]:
         return self.predict(self.coefficients.mean(axis=0))
+
+    @property
+    def fitted(self) -> Floats:
+        """(patients,) the central Q at the arm received."""
+        first, gains = self.centre
+        return first + at_arm(gains, self.stage.arm)
 
     def model(self) -> QModel | None:
         if self.bases is None:

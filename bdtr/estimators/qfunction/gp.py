@@ -68,25 +68,33 @@ def draw_coefficients(
     stage, draws, collapsed = regression.stage, weights.draws, scales.collapsed
     residual, fitted = noise_residuals(regression), regression.target - regression.residual
     generator = draws.generator("coefficients", stage.number)
-    coefficients = np.empty((draws.count, regression.design.shape[1]))
-    label = f"Stage {stage.number}: drawing Q-functions"
-    for chunk in draws.chunks(max(stage.size, len(collapsed.free) ** 2), label):
+    normal = generator.normal(size=(draws.count, regression.design.shape[1] + 1))
+    without_scores = regression.cross - regression.project(regression.scores)
+
+    def refit(chunk: slice) -> Floats:
         inverse, bootstrap = weights.inverse.at(chunk), weights.bootstrap(chunk)
         weight = weights.regression(inverse)
         rescale = likelihood_scale(weight)[:, None]
         weight *= rescale
-        noise = stage.padded(weight * residual) * (bootstrap - 1)
+        noise = stage.padded(weight * residual)
+        noise *= bootstrap - 1
         if weights.anyone_missing:
             control = weights.control(inverse, excess, chunk)
-            noise -= control * weights.in_regression * rescale * bootstrap
-        own = stage.padded(weight * (regression.link.target(outcome.at(chunk)) - fitted))
-        crosses = regression.cross + regression.project(own - regression.scores)
+            control *= bootstrap
+            control *= weights.in_regression * rescale
+            noise -= control
+        weight *= regression.link.target(outcome.at(chunk)) - fitted
+        own = stage.padded(weight)
+        crosses = without_scores + regression.project(own)
         log_scales = scales.at(chunk, crosses @ regression.inverse)
         penalty = collapsed.penalty(log_scales)
-        means = _prior_means(regression, scales, log_scales, penalty, generator)
+        means = _prior_means(regression, scales, log_scales, penalty, normal[chunk])
         crosses += regression.project(noise) + penalty * means
-        coefficients[chunk] = levelled(regression, collapsed.solve(crosses, penalty), own + noise)
-    return coefficients
+        own += noise
+        return levelled(regression, collapsed.solve(crosses, penalty), own)
+
+    label = f"Stage {stage.number}: drawing Q-functions"
+    return draws.stacked(refit, max(stage.size, len(collapsed.free) ** 2), label)
 
 
 def _prior_means(
@@ -94,13 +102,12 @@ def _prior_means(
     scales: SampledScales,
     log_scales: Floats,
     penalty: Floats,
-    generator: np.random.Generator,
+    normal: Floats,
 ) -> Floats:
     """(draws, width) draws from the prior, widened for what shrinkage hides."""
     # A held scale is not known either.
     doubt = np.append(regression.beliefs.mean_variance, 0)[regression.term]
     doubt[scales.collapsed.free] = 0
-    normal = generator.normal(size=(len(penalty), penalty.shape[1] + 1))
     means = np.sqrt(np.exp(2 * log_scales[:, -1:]) / penalty + doubt) * normal[:, :-1]
     # Shrinkage understates the largest effects most. A random multiple of the likely truth, as
     # the prior's mean, adds a variance as large as that bias.

@@ -43,7 +43,7 @@ class IdentityLink:
         return self.unit
 
     def target(self, outcome: Floats) -> Floats:
-        return (outcome - self.stage.banked[self.stage.seen] - self.centre) / self.unit
+        return (outcome - (self.stage.banked[self.stage.seen] + self.centre)) / self.unit
 
     def mean(self, predictor: Floats) -> Floats:
         return predictor

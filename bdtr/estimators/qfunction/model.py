@@ -23,18 +23,19 @@ def q_model() -> pm.Model:
     marginal likelihood takes its place.
     """
     with pm.Model(check_bounds=False) as model:
-        lowest, term = placeholder("lowest", 1), placeholder("term", 1, "int32")
-        score = pm.Normal("score", shape=(lowest.shape[0],))
+        first, term = placeholder("first", 1, "int32"), placeholder("term", 1, "int32")
+        score = pm.Normal("score", shape=(first.shape[0],))
         log_noise = pm.Normal("log_noise", np.log(NOISE_MEDIAN), NOISE_SPREAD, shape=(1,))
-        passed = pt.clip((score[:, None] - KNOTS[:-1]) / np.diff(KNOTS), 0, 1)
-        terms = lowest + (placeholder("rises", 2) * passed).sum(axis=1)
-        log_scale = pt.concatenate([terms, log_noise])
+        # Each term's log scale is tabulated at the knots, from its own first place in `table`.
+        place = pt.clip((score - KNOTS[0]) / (KNOTS[1] - KNOTS[0]), 0, len(KNOTS) - 1)
+        knot, table = pt.clip(place.astype("int32"), 0, len(KNOTS) - 2), placeholder("table", 1)
+        below, above = table[first + knot], table[first + knot + 1]
+        log_scale = below + (place - knot) * (above - below)
 
-        # The intercepts' columns have no precision and no pull, so they add nothing.
-        variance = pt.exp(2 * log_scale)[term]
+        variance = pt.exp(2 * log_scale)[placeholder("scaled_term", 1, "int32")]
         ratio = 1 + variance * placeholder("precision", 1)
         alone = (placeholder("pull", 1) ** 2 * variance / ratio - pt.log(ratio)).sum() / 2
         statistics = placeholder("gram", 2), placeholder("cross", 1), placeholder("totals", 1)
-        evidence: Any = LogEvidence()(log_scale, *statistics, term)
+        evidence: Any = LogEvidence()(log_scale, log_noise, *statistics, term)
         pm.Potential("evidence", evidence[0] - alone)
     return model

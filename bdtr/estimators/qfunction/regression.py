@@ -30,7 +30,7 @@ _SETTLED = 0.03
 
 def likelihood_scale(weight: Floats) -> Floats:
     """The factor that makes weights (along the last axis) sum to their effective sample size."""
-    return weight.sum(axis=-1) / (weight**2).sum(axis=-1)
+    return weight.sum(axis=-1) / np.einsum("...i,...i->...", weight, weight)
 
 
 def likelihood_weights(weight: Floats) -> Floats:
@@ -145,7 +145,8 @@ class Regression:
 
     def project(self, scores: Floats) -> Floats:
         """(…, width) what (…, patients) weighted residuals add to `cross`."""
-        return scores @ self.design - self.clusters.absorbed(scores)
+        whole = scores @ self.design
+        return whole - self.clusters.absorbed(scores) if self.clusters.count else whole
 
     def inner_coefficients(self, coefficients: Floats) -> Floats:
         """Standardised (…, width) coefficients, on the outcome's inner scale or in log-odds."""

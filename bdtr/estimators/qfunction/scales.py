@@ -58,11 +58,14 @@ class SampledScales:
         from bdtr.estimators.qfunction.model import q_model
 
         cavities, free, count = self._beliefs.cavities, self.collapsed.free, len(self._terms)
-        data = self.collapsed.statistics(regression.cross, regression.totals) | {
-            "lowest": table[:, 0],
-            "rises": np.diff(table, axis=1),
-            "precision": cavities.precision[free],
-            "pull": cavities.pull[free],
+        data = self.collapsed.statistics(regression.cross, regression.totals)
+        is_scaled = data["term"] < count
+        data |= {
+            "table": table.ravel(),
+            "first": np.arange(count) * len(KNOTS),
+            "scaled_term": data["term"][is_scaled],
+            "precision": cavities.precision[free][is_scaled],
+            "pull": cavities.pull[free][is_scaled],
         }
         mode = np.append(np.zeros(count), np.log(regression.noise))
         covariance = np.diag(np.append(np.ones(count), 1 / (2 * regression.totals[1])))

@@ -9,10 +9,9 @@ propagation: see `Cavities`.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
 
 from bdtr.estimators.qfunction.evidence import FIXED_SCALE, inverse_cholesky, scaled_precision
-from bdtr.numerics.arrays import Floats, Indices
+from bdtr.numerics.arrays import Floats, Indices, softmax
 from bdtr.study.settings import Priors
 
 # Bins of a log scale. No cohort can tell the lowest from zero, so those are wide.
@@ -42,7 +41,7 @@ _FIRM_SPREAD = 0.4
 
 def _normal_mass(mean: Floats, sd: Floats | float) -> Floats:
     """(…, bins) a normal distribution of the log scale."""
-    return softmax(np.log(np.diff(_EDGES)) - ((LOG_SCALES - mean) / sd) ** 2 / 2, axis=-1)
+    return softmax(np.log(np.diff(_EDGES)) - ((LOG_SCALES - mean) / sd) ** 2 / 2)
 
 
 @dataclass(frozen=True)
@@ -72,9 +71,9 @@ class Kind:
 
     def prior(self, log_likelihood: Floats) -> Floats:
         """(terms, bins) each term's prior given the others' (terms, bins) likelihoods."""
-        evidence = np.log(softmax(log_likelihood, axis=1) @ self.conditional.T)
+        evidence = np.log(softmax(log_likelihood) @ self.conditional.T)
         others = self.log_hyperprior + evidence.sum(axis=0) - evidence
-        return softmax(others, axis=1) @ self.conditional
+        return softmax(others) @ self.conditional
 
 
 def bin_quantiles(mass: Floats, chance: Floats) -> Floats:
@@ -147,7 +146,7 @@ class ScaleBeliefs:
             prior[kind.terms] = kind.prior(log_likelihood[kind.terms])
         self._log_mass = np.log(prior) + log_likelihood
         # (terms, bins)
-        self.mass = softmax(self._log_mass, axis=1)
+        self.mass = softmax(self._log_mass)
         variance, precision = cavities.variance, cavities.precision
         self._freedom = cavities.by_term(precision[:, None] * variance)
         mass = np.vstack([self.mass, np.zeros(len(LOG_SCALES))])[cavities.term]
@@ -179,4 +178,4 @@ class ScaleBeliefs:
         for place, term in enumerate(terms):
             own = cavities.term == term
             log_mass[:, place] = self._log_mass[term] + change[:, own] @ variance[own] / 2
-        return softmax(log_mass, axis=-1)
+        return softmax(log_mass)

@@ -64,10 +64,10 @@ class Classifier:
     def __call__(self, chunk: slice, scores: Scores) -> Floats:
         """(draws, arms − 1, width) coefficients on the standardised design."""
         weights = self._arm_weights(scores)
-        weights *= (self._scorer.weights.population(chunk) / self._unit)[:, None]
-        coefficients = self._solve(weights, self._penalty, self._start)
+        weights *= self._scorer.weights.population(chunk)[:, None]
+        coefficients = self._solve(weights, self._penalty * self._unit, self._start)
         if self._refine:
-            change = self._refine(scores.contrast[:, 0] / self._unit)
+            change = self._refine(scores.contrast[:, 0], self._unit)
             if self._scorer.weights.draws.count == 1:
                 # No draws will average its noise away, so a change within the intercept's own
                 # sampling variance is damped.

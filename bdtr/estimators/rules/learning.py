@@ -1,6 +1,6 @@
 """From a stage's scores to its rule, of the class and size that the study asks for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +11,11 @@ from bdtr.estimators.rules.classes import RuleClass, candidates, rule_basis, rul
 from bdtr.estimators.rules.classifier import Classifier
 from bdtr.estimators.rules.projection import Projector
 from bdtr.estimators.rules.rule import ScoreRule, normalised_rule
-from bdtr.estimators.rules.scores import Scorer
+from bdtr.estimators.rules.scores import Scorer, Scores
 from bdtr.estimators.rules.selection import Selector
 from bdtr.numerics.arms import linear_gains
 from bdtr.numerics.arrays import Floats, standardised
+from bdtr.numerics.draws import Result
 from bdtr.numerics.kernels.plain import PlainBasis
 
 
@@ -28,7 +29,7 @@ def classifier_rule(scorer: Scorer, surrogate: str, *, is_shrunk: bool) -> Score
     if features and (stage.spec.rule is None or stage.spec.rule_size is not None):
         return _short_rule(scorer, rules, surrogate, is_shrunk)
     classifier = Classifier(scorer, rules, surrogate)
-    draws = [classifier(chunk, scorer.at(chunk)) for chunk in _chunks(scorer)]
+    draws = _each_chunk(scorer, classifier)
     return _in_user_units(rules, np.concatenate(draws))
 
 
@@ -83,24 +84,25 @@ def _short_rule(scorer: Scorer, whole: RuleClass, surrogate: str, is_shrunk: boo
     # The classifier's score for each unit of gain.
     fitted = projector.project(scorer.centre.gain[0] - noise, chosen)
     steepness = np.sqrt((classifier.central_score**2).sum() / max((fitted**2).sum(), 1e-24))
-    kept_draws, own_draws = [], []
-    for chunk in _chunks(scorer):
-        scores = scorer.at(chunk)
-        kept_draws.append(classifier(chunk, scores))
+
+    def learn(chunk: slice, scores: Scores) -> tuple[Floats, Floats]:
+        in_kept = classifier(chunk, scores)
         # What the other variables add comes from the draw's guide, which then selects for itself.
         guide = selector.guide(scores)
-        score = linear_gains(kept_draws[-1], short.design)
+        score = linear_gains(in_kept, short.design)
         score += steepness * (guide - projector.project(guide, chosen))
-        own_draws.append(projector.coefficients(score, selector.own(guide, chosen)))
+        return in_kept, projector.coefficients(score, selector.own(guide, chosen))
+
+    kept_draws, own_draws = zip(*_each_chunk(scorer, learn), strict=True)
     rule = _in_user_units(whole, np.concatenate(own_draws))
     return replace(
         rule, kept=kept, kept_draws=_in_user_units(short, np.concatenate(kept_draws)).draws
     )
 
 
-def _chunks(scorer: Scorer) -> Iterator[slice]:
-    stage = scorer.stage
-    return scorer.weights.draws.chunks(stage.size, f"Stage {stage.number}: learning rules")
+def _each_chunk(scorer: Scorer, learn: Callable[[slice, Scores], Result]) -> list[Result]:
+    draws, label = scorer.weights.draws, f"Stage {scorer.stage.number}: learning rules"
+    return list(draws.each(lambda chunk: learn(chunk, scorer.at(chunk)), scorer.stage.size, label))
 
 
 def _in_user_units(rules: RuleClass, coefficients: Floats) -> ScoreRule:

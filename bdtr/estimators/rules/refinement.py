@@ -53,9 +53,9 @@ class CutRefiner:
         self._penalty = 2 * level * self._line.T @ self._line
         self._solve = LogisticSolver(self._line)
 
-    def __call__(self, contrast: Floats) -> Floats:
-        """(draws,) changes of intercept, for (draws, patients) contrasts on the scale of `mass`."""
-        curve = contrast[:, self._rows] @ self._project @ self._profile.T
+    def __call__(self, contrast: Floats, unit: float) -> Floats:
+        """(draws,) changes of intercept, for (draws, patients) contrasts; `mass` is in `unit`s."""
+        curve = contrast[:, self._rows] @ self._project @ self._profile.T / unit
         fitted = self._solve(curve, np.maximum(self._mass, np.abs(curve)), self._penalty)
         # The best cut has the largest total gain above it; `first` is the first point treated.
         above = np.cumsum(curve[:, ::-1], axis=1)[:, ::-1]

@@ -9,20 +9,26 @@ from bdtr.cohort.stages import StageData
 from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.weights import Weights
 from bdtr.numerics.arms import all_arms, at_arm
-from bdtr.numerics.arrays import Floats
+from bdtr.numerics.arrays import Floats, Indices
 from bdtr.numerics.per_draw import PerDraw
 
 
 @dataclass(frozen=True)
 class Scores:
-    # (draws, patients) Ω of arm 0.
-    base: Floats
-    # (draws, arms − 1, patients) Δ, each later arm's Ω less that; and its part that comes from Q.
+    # (draws, patients) Q at arm 0. That arm's Ω adds `correction` for those who received it.
+    first: Floats
+    # (draws, arms − 1, patients) Δ, each later arm's Ω less arm 0's; and its part from Q.
     gain: Floats
     contrast: Floats
-    # (draws, patients) the weighted residual that the received arm's Ω has beside Q, and R/π.
+    # (draws, patients) the weighted residual that the received arm's Ω has beside Q.
     correction: Floats
-    response_weight: Floats
+    # (draws, respondents) 1/π.
+    inverse: Floats
+
+    def q_at(self, arm: Indices) -> Floats:
+        found = at_arm(self.contrast, arm)
+        found += self.first
+        return found
 
 
 @dataclass(frozen=True)
@@ -61,28 +67,29 @@ class Scorer:
         if predictions is None:
             # A constant Q keeps the scores free of the outcome's offset.
             contrast = np.zeros((len(outcome), stage.arm_count - 1, stage.size))
-            fitted = contrast[:, 0] + np.average(outcome, axis=1, weights=inverse)[:, None]
+            first = contrast[:, 0] + np.average(outcome, axis=1, weights=inverse)[:, None]
         else:
-            fitted, contrast = predictions
-        weight = stage.padded(inverse)
-        correction = stage.padded(outcome) - fitted
-        correction *= weight
+            first, contrast = predictions
+        residual = outcome - first[:, stage.seen]
+        residual -= at_arm(contrast[:, :, stage.seen], stage.arm[stage.seen])
+        residual *= inverse
+        correction = stage.padded(residual) if self.weights.anyone_missing else residual
         if self.q and self.q.missing_excess is not None:
             correction -= self.weights.control(inverse, self.q.missing_excess, chunk)
         correction *= self.treatment_weight
         received = (stage.arm == np.arange(stage.arm_count)[:, None]).astype(float)
-        base = fitted - at_arm(contrast, stage.arm) + received[0] * correction
         gain = (received[1:] - received[0]) * correction[:, None]
         gain += contrast
-        return Scores(base, gain, contrast, correction, weight)
+        return Scores(first, gain, contrast, correction, inverse)
 
     def paper_scores(self, scores: Scores) -> Floats:
         """(draws, arms, patients) (R/π)·Ω of the paper's uncentred surrogate.
 
         Its Ω uses the outcome as recorded, so this form depends on the outcome's offset.
         """
-        stage, weight, correction = self.stage, scores.response_weight, scores.correction
-        first = scores.base - (stage.arm == 0) * correction + stage.scale.centre / stage.scale.unit
+        stage, correction = self.stage, scores.correction
+        weight = stage.padded(scores.inverse)
+        first = scores.first + stage.scale.centre / stage.scale.unit
         if self.q is None:
             correction, first = correction + weight * self.treatment_weight * first, 0 * first
         received = stage.arm == np.arange(stage.arm_count)[:, None]

@@ -9,6 +9,7 @@ import numpy as np
 
 from bdtr.numerics.arrays import Columns, Floats
 from bdtr.numerics.kernels.features import Feature, Numeric
+from bdtr.numerics.kernels.sobolev import smooth_basis
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,12 @@ class Factor:
 def _raw_parts(
     feature: Feature, values: Floats, linear: bool, rank: int, trend: tuple[float, ...]
 ) -> list[Floats]:
-    parts = [feature.linear(values)] if linear else []
+    line = feature.linear(values)
+    parts = [line] if linear else []
     if rank and isinstance(feature, Numeric):
-        curves = feature.smooth(values, rank)
-        parts.append(curves - feature.linear(values) * trend if trend else curves)
+        parts.append(smooth_basis(line[:, 0], rank))
+        if trend:
+            parts[-1] -= np.outer(trend, line).T
     return parts
 
 
@@ -57,12 +60,12 @@ def make_factor(
 ) -> Factor:
     """With `detrend` the smooth columns cannot stand in for the linear one."""
     rank, values, trend = min(rank, feature.max_rank), columns[feature.name], ()
-    parts = _raw_parts(feature, values, linear, rank, ())
+    line, *curves = _raw_parts(feature, values, True, rank, ())
+    parts = [line, *curves] if linear else curves
     if detrend and rank:
-        line = parts[0] if linear else feature.linear(values)
         centred = line[:, 0] - line.mean()
         trend = tuple((centred @ parts[-1] / (centred @ centred)).tolist())
-        parts[-1] = parts[-1] - line * trend
+        parts[-1] -= np.outer(trend, line).T
     centre = np.concatenate([part.mean(axis=0) for part in parts])
     scale = np.concatenate(
         [np.full(part.shape[1], np.sqrt(len(parts) * part.var(axis=0).sum())) for part in parts]
@@ -126,10 +129,14 @@ class AnovaBasis:
 
     def evaluate(self, columns: Columns, rows: int) -> Floats:
         """(rows, width) design matrix."""
-        design = np.empty((rows, self.width))
-        start = 0
+        # By columns, which suits both this loop and products with a few draws at a time.
+        design = np.empty((rows, self.width), order="F")
+        # A product's factors are mostly single columns, which other terms have too.
+        narrow = {f for term in self.terms for f in term.factors if len(f.centre) == 1}
+        known, start = {factor: factor.evaluate(columns) for factor in narrow}, 0
         for term in self.terms:
-            blocks = [factor.evaluate(columns) for factor in term.factors] or [np.ones((rows, 1))]
+            blocks = [known[f] if f in known else f.evaluate(columns) for f in term.factors]
+            blocks = blocks or [np.ones((rows, 1))]
             design[:, start : start + term.width] = reduce(_row_products, blocks)
             start += term.width
         return design

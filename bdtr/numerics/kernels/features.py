@@ -40,8 +40,14 @@ class Numeric:
         return inside + excess / (1 + 2 * np.abs(excess) / (self.upper_fence - self.lower_fence))
 
     def unit(self, values: Floats) -> Floats:
-        start, end = self._compress(np.array([self.low, self.high]))
-        return snap((self._compress(np.clip(values, self.low, self.high)) - start) / (end - start))
+        start, end, values = (
+            self.low,
+            self.high,
+            np.minimum(np.maximum(values, self.low), self.high),
+        )
+        if self.low < self.lower_fence or self.high > self.upper_fence:
+            (start, end), values = self._compress(np.array([start, end])), self._compress(values)
+        return snap((values - start) / (end - start))
 
     def linear(self, values: Floats) -> Floats:
         return self.unit(values)[:, None]

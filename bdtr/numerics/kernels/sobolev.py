@@ -22,7 +22,10 @@ def smooth_kernel(s: Floats, t: Floats) -> Floats:
 
 
 def sobolev_kernel(s: Floats, t: Floats) -> Floats:
-    return 1 + (s - 0.5) * (t - 0.5) + smooth_kernel(s, t)
+    """1 + (s − ½)(t − ½) + `smooth_kernel`, in half the passes over a long `s`."""
+    centred, square, bend = s - 0.5, (np.abs(s - t) - 0.5) ** 2, _k2(t) / 2
+    separable = (centred * bend + (t - 0.5)) * centred + (1 - bend / 12 - 7 / 5760)
+    return separable - square * (square - 0.5) / 24
 
 
 @cache
@@ -37,9 +40,18 @@ def _table() -> Floats:
     return table * np.sign(table[_TABLE_STEPS // 64])
 
 
+@cache
+def _levels_and_rises() -> tuple[Floats, Floats]:
+    """(rank, steps) each: a function's values lie together, which makes them quick to gather."""
+    levels = np.ascontiguousarray(_table().T)
+    return levels, np.diff(levels, axis=1)
+
+
 def smooth_basis(unit: Floats, rank: int) -> Floats:
     """(n, rank) features whose inner products approximate `smooth_kernel`. NaN stays NaN."""
-    table = _table()[:, :rank]
     position = unit * _TABLE_STEPS
-    left = np.minimum(np.nan_to_num(position).astype(int), _TABLE_STEPS - 1)
-    return table[left] + (position - left)[:, None] * np.diff(table, axis=0)[left]
+    left = np.fmin(position, _TABLE_STEPS - 1).astype(int)
+    levels, rises = (table[:rank].take(left, axis=1) for table in _levels_and_rises())
+    rises *= position - left
+    rises += levels
+    return rises.T

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bdtr.numerics.arrays import Columns, Floats
+from bdtr.numerics.arrays import Columns, Floats, gram
 from bdtr.numerics.kernels.features import Feature
 
 _MAX_RANK = 100
@@ -34,8 +34,11 @@ def tensor_factor(features: Sequence[Feature], columns: Columns, rows: int) -> F
     return factor.T
 
 
-def eigenpairs(factor: Floats) -> tuple[Floats, Floats]:
-    """Orthonormal P and descending e with L Lᵀ = P diag(e) Pᵀ, dropping e < 1e-8·max(e)."""
-    values, vectors = np.linalg.eigh(factor.T @ factor)
+def eigenpairs(factor: Floats, mass: Floats | None = None) -> tuple[Floats, Floats]:
+    """P and descending e with L Lᵀ = P diag(e) Pᵀ, dropping e < 1e-8·max(e).
+
+    P is orthonormal in sums that weight its rows by `mass`.
+    """
+    values, vectors = np.linalg.eigh(factor.T @ factor if mass is None else gram(factor, mass))
     keep = np.flatnonzero(values > 1e-8 * values[-1])[::-1]
     return factor @ (vectors[:, keep] / np.sqrt(values[keep])), values[keep]

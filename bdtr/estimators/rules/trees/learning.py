@@ -144,13 +144,15 @@ class _Grower:
         return tree, splits
 
     def draws(self, depth: int, price: float) -> Heaps:
-        scorer, stage, found = self._scorer, self._scorer.stage, []
-        for chunk in scorer.weights.draws.chunks(
-            stage.size, f"Stage {stage.number}: growing trees"
-        ):
+        scorer, stage = self._scorer, self._scorer.stage
+
+        def grow(chunk: slice) -> Heaps:
             gains = self._action_gains(scorer.at(chunk).gain, scorer.weights.population(chunk))
             inside: Mask = np.repeat(self._choosing, len(gains), axis=0)
             prices = np.full(len(gains), price)
             # Single precision halves the time, and its errors are far below a draw's own noise.
-            found.append(self._search.grow(gains.astype(np.float32), inside, depth, prices)[0])
+            return self._search.grow(gains.astype(np.float32), inside, depth, prices)[0]
+
+        label = f"Stage {stage.number}: growing trees"
+        found = list(scorer.weights.draws.each(grow, stage.size, label))
         return Heaps(np.vstack([t.splits for t in found]), np.vstack([t.leaves for t in found]))

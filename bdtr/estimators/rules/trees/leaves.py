@@ -56,9 +56,7 @@ def _leaves(scorer: Scorer, ends: list[tuple[Indices, Mask]]) -> list[Leaf]:
         gaps = totals[:, first, range(len(ends))] - totals[:, second, range(len(ends))]
         return stage.scale.unit * gaps / np.maximum(weight @ members.T, 1e-300)
 
-    found = np.vstack(
-        [effects(c) for c in draws.chunks(stage.size, f"Stage {stage.number}: leaves")]
-    )
+    found = draws.stacked(effects, stage.size, f"Stage {stage.number}: leaves")
     estimate, limits = found.mean(axis=0), np.quantile(found, [0.025, 0.975], axis=0)
     if draws.count == 1:
         weight = members * stage.sampling

@@ -1,0 +1,94 @@
+"""Carry draws of (level, β, γ) from the mean pseudo-outcomes to each draw's own."""
+
+import numpy as np
+
+from bdtr.estimators.missingness.problem import Problem
+from bdtr.estimators.missingness.quasi import QuasiPosterior
+from bdtr.numerics.arrays import Floats
+
+# The first is damped, because its curvature is that at the mean pseudo-outcome, not the draw's own.
+_STEP_LENGTHS = (0.7, 1.0, 1.0, 1.0)
+
+
+class OwnOutcomes:
+    """The quasi-posterior where each draw has its own (draws, respondents, terms) features of Γ.
+
+    `mode` and `covariance` are those at the mean pseudo-outcomes.
+    """
+
+    def __init__(
+        self, problem: Problem, model: QuasiPosterior, mode: Floats, covariance: Floats
+    ) -> None:
+        self._problem, self._model, self._mode = problem, model, mode
+        self._root, stage = np.linalg.cholesky(covariance), problem.stage
+        emphasis = problem.emphasis[stage.seen]
+        # Respondents lie along the rows of these, as they do in each draw's values.
+        self._eta = np.vstack([problem.eta[stage.seen].T, np.log(emphasis)]).copy()
+        self._functions = np.vstack([model.functions.T, np.ones(len(emphasis))]).copy()
+        self._total = problem.emphasis[~stage.responded].sum() / emphasis
+
+    def gamma(self, theta: Floats) -> Floats:
+        """(draws, terms) of (draws, size) parameters."""
+        fixed = self._problem.fixed_gamma
+        return theta[:, len(self._eta) :] if fixed is None else np.tile(fixed, (len(theta), 1))
+
+    def odds(self, theta: Floats, tilt: Floats) -> Floats:
+        """(draws, respondents) of being missing."""
+        odds = self._relative_shares(theta, tilt)
+        odds *= np.exp(theta[:, :1]) / odds.sum(axis=1, keepdims=True)
+        odds *= self._total
+        return odds
+
+    def mode_shift(self, tilt: Floats) -> Floats:
+        """(draws, size): how far the mode moves with each draw's features, by BFGS steps."""
+        theta, root = np.tile(self._mode, (len(tilt), 1)), self._root
+        # In coordinates where the curvature at the mean pseudo-outcome is the identity.
+        gradient = self._gradient(theta, tilt) @ root
+        history: list[tuple[Floats, Floats]] = []
+        for length in _STEP_LENGTHS:
+            step = -length * _quasi_newton(gradient, history)
+            # No step goes further than a typical posterior draw lies from the mode.
+            step /= np.sqrt(np.maximum((step**2).mean(axis=1, keepdims=True), 1))
+            theta += step @ root.T
+            if len(history) < len(_STEP_LENGTHS) - 1:
+                previous, gradient = gradient, self._gradient(theta, tilt) @ root
+                history.append((step, gradient - previous))
+        return theta - self._mode
+
+    def _relative_shares(self, theta: Floats, tilt: Floats) -> Floats:
+        """(draws, respondents) the quasi-posterior's softmax, before it is divided by its sum."""
+        gamma = self.gamma(theta)
+        beta = theta[:, 1 : len(self._eta)] - gamma @ self._problem.explained.T
+        exponent = np.column_stack([beta, np.ones(len(beta))]) @ self._eta
+        for term in range(gamma.shape[1]):
+            exponent += tilt[:, :, term] * gamma[:, term, None]
+        exponent -= exponent.max(axis=1, keepdims=True)
+        return np.exp(exponent, out=exponent)
+
+    def _gradient(self, theta: Floats, tilt: Floats) -> Floats:
+        """(draws, size) of minus the log posterior."""
+        model, level = self._model, np.exp(theta[:, :1])
+        shares = self._relative_shares(theta, tilt)
+        sums = shares @ self._functions.T
+        total, mean = sums[:, -1:], sums[:, :-1] / sums[:, -1:]
+        moments = level * mean - model.target
+        along_level = (moments * mean).sum(axis=1, keepdims=True)
+        shares *= (np.hstack([moments, -along_level]) / total) @ self._functions
+        along_beta = shares @ self._eta[:-1].T
+        along_gamma = (shares[:, None] @ tilt)[:, 0] - along_beta @ self._problem.explained
+        gradient = level * np.hstack([along_level, along_beta, along_gamma])[:, : theta.shape[1]]
+        return gradient + (theta - model.prior_mean()) / model.prior_sd() ** 2
+
+
+def _quasi_newton(gradient: Floats, history: list[tuple[Floats, Floats]]) -> Floats:
+    """The BFGS inverse Hessian times each gradient, from past steps and changes of gradient."""
+    if not history:
+        return gradient
+    step, change = history[-1]
+    curvature = (step * change).sum(axis=1, keepdims=True)
+    # A step along which the posterior is not clearly concave teaches nothing.
+    is_usable = curvature > 0.1 * (step**2).sum(axis=1, keepdims=True)
+    scaled = is_usable / np.where(is_usable, curvature, 1)
+    along = scaled * (step * gradient).sum(axis=1, keepdims=True)
+    inner = _quasi_newton(gradient - along * change, history[:-1])
+    return inner + step * (along - scaled * (change * inner).sum(axis=1, keepdims=True))
