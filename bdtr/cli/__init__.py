@@ -1,6 +1,8 @@
 """The command line. Each command imports what it needs when it runs, so `--help` is instant."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ from bdtr.runtime.errors import BdtrError, InputError
 from bdtr.runtime.streams import standard_streams
 
 _COMMANDS = (demo, check, fit, recommend, evaluate, sensitivity, simulate, replicate)
+_OBJECTS_PER_COLLECTION = 200_000
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -33,6 +36,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0, 2 for a fault in the input, 1 for another failure, 130 for Ctrl-C."""
+    if arguments is None:
+        # The process is ours. Collections would walk the libraries' many objects, also at exit.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     with standard_streams():
         return _run(_parser().parse_args(arguments))
 

@@ -18,8 +18,7 @@ def run(args: argparse.Namespace) -> None:
     from itertools import chain, count
     from pathlib import Path
 
-    from bdtr.api.fitting import fit
-    from bdtr.cli.results import FILES, write_results
+    from bdtr.cli.results import FILES, fit_and_write
     from bdtr.runtime.output import prepare_folder, write_csv, write_text
     from bdtr.simulation import get_scenario
 
@@ -32,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
     write_csv(folder / "cohort.csv", data)
     write_text(folder / "study.toml", scenario.study_path.read_text(encoding="utf-8"))
     options = arguments.fitting_options(args)
-    write_results(fit(data, scenario.study, seed=_SEED, **options), data, folder)
+    fit_and_write(data, scenario.study, folder, seed=_SEED, **options)
     truths = ", ".join(f"{cut:g} at stage {stage}" for stage, cut in scenario.thresholds.items())
     print(f"\nThe cohort is simulated, so the true thresholds are known: {truths}.")
     print(f"Open {folder / 'report.html'} in a browser.")

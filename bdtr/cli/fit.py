@@ -15,11 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bdtr.api.fitting import fit
-    from bdtr.cli.results import result_files, write_results
+    from bdtr.cli.results import fit_and_write, result_files
     from bdtr.runtime.output import prepare_folder
 
     data, study = arguments.read_inputs(args)
     folder = prepare_folder(args.out, result_files(study), force=args.force)
     options = arguments.fitting_options(args) | arguments.given(args, "bootstrap")
-    write_results(fit(data, study, **options), data, folder, args.incomplete)
+    fit_and_write(data, study, folder, args.incomplete, **options)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bdtr.cohort.cohort import Cohort
 from bdtr.cohort.encoding import Encoded, RawColumn, check_finite, checked_labels
-from bdtr.cohort.labels import default_arms, label_key, read_label
+from bdtr.cohort.labels import default_arms
 from bdtr.cohort.suspect_codes import label_notices
 from bdtr.cohort.variable import Variable
 from bdtr.runtime.errors import InputError, Notice
@@ -83,11 +83,9 @@ def check_allowed(cohort: Cohort, number: int, column: RawColumn) -> Iterator[No
 def _declared_arms(
     column: RawColumn, labels: tuple[Label, ...], treated: Label
 ) -> tuple[Label, Label]:
-    keys, wanted = [label_key(label) for label in labels], read_label(treated)
-    if wanted is None or label_key(wanted) not in keys:
+    if (place := Variable(column.name, labels).code(treated)) is None:
         raise column.fault(
             f"holds {listing(labels)}, but the study has treated = {treated!r}."
             f"{suggestion(treated, map(str, labels))} Set treated to one of the two."
         )
-    place = keys.index(label_key(wanted))
     return labels[1 - place], labels[place]

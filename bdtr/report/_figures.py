@@ -20,6 +20,7 @@ from bdtr.plots._weights import has_weights
 from bdtr.results.fitted import Fitted
 from bdtr.results.inference_data import sampler_statistics
 from bdtr.results.state import StageResult
+from bdtr.runtime.reuse import reusing
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,8 @@ class Picture:
     error: str = ""
 
 
-def report_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
+def regime_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
     """Pictures by their place in the page."""
-    samplers = ["trace", *["rank"] * (fit.settings.chains > 1), "ess", "energy"]
-    checks = ["predictive_check", "loo"] if fit.settings.is_bayesian and has_patients(fit) else []
     return {
         "value": _picture("value", fit, compare_with=other),
         "survival": _picture("survival", fit) if fit.study.survival and has_patients(fit) else None,
@@ -52,6 +51,15 @@ def report_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
             ]
             for stage in fit.state.stages
         },
+    }
+
+
+@reusing()
+def diagnostic_figures(fit: Fitted) -> dict[str, Any]:
+    """The other pictures: ArviZ's checks of a Bayesian fit."""
+    samplers = ["trace", *["rank"] * (fit.settings.chains > 1), "ess", "energy"]
+    checks = ["predictive_check", "loo"] if fit.settings.is_bayesian and has_patients(fit) else []
+    return {
         "models": {
             model: [_picture(plot, fit, model=model) for plot in samplers]
             for model in sampler_statistics(fit.state)
@@ -61,7 +69,7 @@ def report_figures(fit: Fitted, other: Fitted | None) -> dict[str, Any]:
 
 
 def failures(figures: Any) -> Iterator[str]:
-    """What went wrong, for each picture of `report_figures` that could not be drawn."""
+    """What went wrong, for each picture of these figures that could not be drawn."""
     if isinstance(figures, dict | list):
         for part in figures.values() if isinstance(figures, dict) else figures:
             yield from failures(part)

@@ -1,6 +1,7 @@
 """Gather what the report says, and fill the template with it."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from bdtr.plots._canvas import compact
 from bdtr.plots._inputs import check_comparable, comparison_name, has_patients
 from bdtr.plots._outcome import outcome_of
 from bdtr.plots._value import optimism, value_caveat
-from bdtr.report._figures import failures, report_figures
+from bdtr.report._figures import diagnostic_figures, failures, regime_figures
 from bdtr.report._regime import card, observed_care
 from bdtr.results.fitted import Fitted
 from bdtr.results.fitting import point_twin
@@ -27,9 +28,17 @@ from bdtr.runtime.reuse import reusing
 
 @reusing()
 def write_report(
-    fit: Fitted, path: PathName, *, compare_with: Fitted | None = None, strict: bool = False
+    fit: Fitted,
+    path: PathName,
+    *,
+    compare_with: Fitted | None = None,
+    strict: bool = False,
+    diagnostics: Callable[[], dict[str, Any]] | None = None,
 ) -> None:
-    """Write the report atomically. A Bayesian fit is compared with ee-acfbl by default."""
+    """Write the report atomically. A Bayesian fit is compared with ee-acfbl by default.
+
+    `diagnostics` gives the fit's `diagnostic_figures`, if they are being drawn elsewhere.
+    """
     if compare_with is not None:
         check_comparable(fit, compare_with)
     prepare_file(path, force=True)
@@ -41,7 +50,8 @@ def write_report(
             comparison = _comparison(fit, compare_with)
     except (BdtrError, np.linalg.LinAlgError) as error:
         compare_with, comparison_error = None, str(error)
-    figures = report_figures(fit, compare_with)
+    figures = regime_figures(fit, compare_with)
+    figures |= diagnostics() if diagnostics else diagnostic_figures(fit)
     page = _environment().get_template("report.html")
     text = page.render(
         fit=fit,

@@ -96,6 +96,6 @@ def _score(settings: RunSettings, cell: Cell, index: int) -> Scores:
     if variant.held_out:
         result = bdtr.evaluate(data, study, splits=HELD_OUT_SPLITS, workers=1, **options)
         return score_evaluation(scenario, result, fresh_seed)
-    if variant.parts.q_function == "sampled_gp":
+    if variant.parts.is_bayesian:
         options |= _sampler_options(settings)
     return score_fit(scenario, bdtr.fit(data, study, **options), variant.method, data, fresh_seed)

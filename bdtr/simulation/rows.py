@@ -70,7 +70,7 @@ def warnings(summary: CellSummary) -> list[Row]:
 
 
 def sampler(summary: CellSummary) -> list[Row]:
-    if get_variant(summary.cell.method).parts.q_function != "sampled_gp":
+    if not get_variant(summary.cell.method).parts.is_bayesian:
         return []
     row = {
         "Fits with divergences": summary.statistic("divergences", np.count_nonzero, 0),

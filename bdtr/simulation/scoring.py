@@ -42,7 +42,7 @@ def score_fit(scenario: Scenario, fit: Fit, method: str, data: pd.DataFrame, see
         known = _deciding(2, scenario, data.dropna(subset=list(scenario.study.history(2))))
         error = fit.pseudo_outcome(known, stage=1) - scenario.pseudo_outcome(1, known)
         scores["pseudo_outcome_mse"] = float(np.mean(error**2))
-    if parts.q_function == "sampled_gp":
+    if parts.is_bayesian:
         scores |= _thresholds(scenario, fit) | _effects(scenario, fit, seed) | _convergence(fit)
         scores |= _posterior(scenario, fit, true.value.complete)
     return scores

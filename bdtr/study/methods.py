@@ -12,6 +12,10 @@ class Method(NamedTuple):
     # Whether Q enters the scores. Otherwise it serves only for the pseudo-outcome and the effects.
     is_augmented: bool = True
 
+    @property
+    def is_bayesian(self) -> bool:
+        return self.q_function == "sampled_gp"
+
 
 METHODS = {
     "bayes": Method("posterior", "sampled_gp", "balancing", "classifier"),

@@ -92,7 +92,7 @@ class Settings:
 
     @property
     def is_bayesian(self) -> bool:
-        return self.parts.q_function == "sampled_gp"
+        return self.parts.is_bayesian
 
     @property
     def models_missingness(self) -> bool:

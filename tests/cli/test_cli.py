@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch, clinic):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr(bdtr.Fit, "report", lambda *args, **options: None)
+    monkeypatch.setattr("bdtr.report.write_report", lambda *args, **options: None)
 
 
 def test_the_demo_writes_everything_and_compares(folder, capsys):
@@ -59,7 +59,7 @@ def test_an_earlier_result_is_replaced_only_with_force(no_report, folder, capsys
 
 
 def test_a_failed_report_keeps_the_fit(monkeypatch, capsys, folder):
-    monkeypatch.setattr(bdtr.Fit, "report", lambda *args, **options: 1 / 0)
+    monkeypatch.setattr("bdtr.report.write_report", lambda *args, **options: 1 / 0)
     assert main(POINT_FIT) == 1
     printed = capsys.readouterr()
     assert "The fit is safe" in printed.err
