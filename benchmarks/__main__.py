@@ -12,7 +12,31 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # The authors' R tutorial takes as long as this many eigendecompositions of order 2,000.
 EIGH_PER_R = 79
-GROUPS = ("fits", "covariates", "commands", "scaling", "million", "peers")
+# Each fit's description, then the arguments of `workloads.fit`.
+FITS = {
+    "fits": [
+        ("`ee-acfbl`, sim2", "sim2", 2000, "ee-acfbl", 5),
+        ("`bayes`, sim2", "sim2", 2000, "bayes", 3),
+        ("`bayes`, sepsis", "sepsis", 973, "bayes", 1),
+        ("`bayes`, survival", "survival:history", 2000, "bayes", 3),
+        ("The same with no one censored", "survival:history", 2000, "bayes", 3, "complete"),
+    ],
+    "covariates": [
+        ("`bayes`, one stage, 20 covariates", "sparse-{}-20", 2000, "bayes", 1),
+        ("The same with four arms", "sparse-{}-20-arms4", 2000, "bayes", 1),
+        ("`bayes`, one stage, 100 covariates", "sparse-{}-100", 2000, "bayes", 1),
+        ("`bayes`, one stage, 300 covariates", "sparse-{}-300", 2000, "bayes", 1),
+        ("`bayes`, intensive care", "intensive-care", 8000, "bayes", 1),
+    ],
+    "scaling": [
+        ("`bayes`, sim2", "sim2", 10_000, "bayes", 1),
+        ("`bayes`, sim2", "sim2", 100_000, "bayes", 1),
+        ("`bayes`, every feature", "every-feature", 3000, "bayes", 1),
+        ("`bayes`, every feature", "every-feature", 30_000, "bayes", 1),
+    ],
+    "million": [("`ee-acfbl`, sim2", "sim2", 1_000_000, "ee-acfbl", 1)],
+}
+GROUPS = (*FITS, "commands", "peers")
 
 
 def measure(name, *arguments):
@@ -21,124 +45,58 @@ def measure(name, *arguments):
     return json.loads(subprocess.check_output(command, cwd=ROOT).splitlines()[-1])
 
 
-def row(work, seconds, target, limit, detail=""):
-    verdict = "met" if seconds <= limit else "MISSED"
-    print(
-        f"| {work} | {seconds:.2f} s | {target} = {limit:.2f} s | {verdict} | {detail} |",
-        flush=True,
-    )
+def fits(group):
+    for work, name, size, *rest in FITS[group]:
+        found = measure("fit", name, size, *rest)
+        yield work, size, found["seconds"], f"{found['gigabytes']:.2f} GB", found["sampler"]
 
 
-def fits(unit):
-    for work, arguments, divisor in (
-        ("`ee-acfbl`, sim2, n = 2,000", ("sim2", 2000, "ee-acfbl", 5), 500),
-        ("`bayes`, sim2, n = 2,000", ("sim2", 2000, "bayes", 3), 40),
-        ("`bayes`, simulated sepsis, n = 973", ("sepsis", 973, "bayes", 1), 4),
-    ):
-        found = measure("fit", *arguments)
-        row(work, found["seconds"], f"R/{divisor}", unit / divisor, found["sampler"])
-    # With no one censored, a survival fit is the ordinary fit to min(T, horizon).
-    ordinary, censored = (
-        measure("fit", "survival:history", 2000, "bayes", 3, version)
-        for version in ("complete", "observed")
-    )
-    target, limit = f"2 × {ordinary['seconds']:.1f} s (uncensored)", 2 * ordinary["seconds"]
-    row("`bayes`, survival, n = 2,000", censored["seconds"], target, limit, censored["sampler"])
-
-
-def covariates(unit):
-    seconds = {}
-    for work, name, size, divisor in (
-        ("20 covariates, n = 2,000", "sparse-{}-20", 2000, 25),
-        ("100 covariates, n = 2,000", "sparse-{}-100", 2000, 6),
-        ("300 covariates, n = 2,000", "sparse-{}-300", 2000, 2),
-        ("simulated intensive care, n = 8,000", "intensive-care", 8000, 2),
-    ):
-        found = measure("fit", name, size, "bayes", 1)
-        seconds[name] = found["seconds"]
-        detail = f"{found['gigabytes']:.2f} GB (target 2); {found['sampler']}"
-        row(f"`bayes`, {work}", found["seconds"], f"R/{divisor}", unit / divisor, detail)
-    two, four = seconds["sparse-{}-20"], measure("fit", "sparse-{}-20-arms4", 2000, "bayes", 1)
-    target = f"3 × {two:.1f} s (two arms)"
-    row("`bayes`, four arms, 20 covariates", four["seconds"], target, 3 * two, four["sampler"])
-
-
-def commands(unit):
+def commands(_):
     from bdtr.simulation import model_path
 
     with tempfile.TemporaryDirectory() as folder:
         caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor", "MPLCONFIGDIR": folder}
 
-        def run(*arguments):
+        def seconds(*arguments):
             start = time.perf_counter()
             command = [sys.executable, "-m", "bdtr", *map(str, arguments)]
-            done = subprocess.run(
+            subprocess.run(
                 command, cwd=folder, env=os.environ | caches, capture_output=True, check=True
             )
-            return time.perf_counter() - start, "says it is compiling" * (
-                b"Compiling" in done.stderr
-            )
+            return time.perf_counter() - start
 
         for name, size in (("cohort.csv", 2000), ("new.csv", 1000)):
-            run("simulate", "sim2", "--n", size, "--seed", 1, "--out", name)
-        fit = (
-            "fit",
-            "cohort.csv",
-            "--study",
-            model_path("sim2"),
-            "--out",
-            "out",
-            "--seed",
-            1,
-            "--force",
-        )
-        for work, arguments, divisor in (
-            ("`bdtr fit` with its report, empty cache", fit, 4),
-            ("`bdtr fit` with its report, cached", fit, 12),
-            ("`bdtr --help`", ["--help"], 200),
-            (
-                "`bdtr recommend`, 1,000 patients",
-                ["recommend", "out/fit.nc", "new.csv", "--stage", 2],
-                40,
-            ),
+            seconds("simulate", "sim2", "--n", size, "--seed", 1, "--out", name)
+        fit = ["fit", "cohort.csv", "--study", model_path("sim2"), "--out", "out", "--seed", 1]
+        for work, size, arguments in (
+            ("`bdtr fit` with its report, sim2, first ever run", 2000, fit),
+            ("The same, with the models cached", 2000, [*fit, "--force"]),
+            ("`bdtr recommend`", 1000, ["recommend", "out/fit.nc", "new.csv", "--stage", 2]),
+            ("`bdtr --help`", 0, ["--help"]),
         ):
-            seconds, said = run(*arguments)
-            row(work, seconds, f"R/{divisor}", unit / divisor, said)
-
-
-def scaling(unit):
-    small, large = (measure("fit", "sim2", size, "bayes", 1) for size in (10_000, 100_000))
-    target = f"12 × {small['seconds']:.1f} s (n = 10,000)"
-    detail = f"{large['gigabytes']:.2f} GB (target 1); {large['sampler']}"
-    row("`bayes`, sim2, n = 100,000", large["seconds"], target, 12 * small["seconds"], detail)
-    row("The same", large["seconds"], "R/3", unit / 3)
-
-
-def million(_):
-    found = measure("fit", "sim2", 1_000_000, "ee-acfbl", 1)
-    seconds, memory = found["seconds"], found["gigabytes"]
-    cells = f"{seconds:.0f} s | under 4 GB | {'met' if memory < 4 else 'MISSED'} | {memory:.2f} GB"
-    print(f"| `ee-acfbl`, sim2, n = 1,000,000 | {cells} |", flush=True)
-
-
-def peers(_):
-    print(
-        "\n| Step | Peer | Peer's time | bdtr's time | Agreement |\n|---|---|---|---|---|",
-        flush=True,
-    )
-    subprocess.run([sys.executable, "-m", "benchmarks.peers"], cwd=ROOT, check=True)
+            yield work, size, seconds(*arguments), "", ""
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     chosen = parser.parse_args().only
-    unit = EIGH_PER_R * measure("yardstick")["seconds"]
-    print(f"R = {unit:.1f} s; {os.cpu_count()} cores; Python {sys.version.split()[0]}\n")
-    print("| Work | Time | Target | | Detail |\n|---|---|---|---|---|")
-    for group in (fits, covariates, commands, scaling, million, peers):
-        if group.__name__ in chosen:
-            group(unit)
+    print(f"{os.cpu_count()} cores; Python {sys.version.split()[0]}\n")
+    print("| Work | Patients | Time | In R | R | Memory | Sampler |\n" + "|---" * 7 + "|")
+    for group in (group for group in chosen if group != "peers"):
+        # A shared machine's speed drifts, so each group has its own R.
+        unit = EIGH_PER_R * measure("yardstick")["seconds"]
+        for work, size, seconds, *rest in (fits if group in FITS else commands)(group):
+            times = f"{seconds:.2f} s", f"R/{unit / seconds:.1f}", f"{unit:.0f} s"
+            print(
+                "|", " | ".join([work, f"{size:,}" if size else "", *times, *rest]), "|", flush=True
+            )
+    if "peers" in chosen:
+        print(
+            "\n| Step | Peer | Peer's time | bdtr's time | Agreement |\n" + "|---" * 5 + "|",
+            flush=True,
+        )
+        subprocess.run([sys.executable, "-m", "benchmarks.peers"], cwd=ROOT, check=True)
 
 
 main()

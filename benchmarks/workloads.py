@@ -27,13 +27,13 @@ def yardstick():
 
 
 def simulated(name, size, seed, version):
-    """A cohort and its study: a scenario, "intensive-care", or such as "sparse-{}-20"."""
+    """A cohort and its study: a scenario, one of this folder's, or such as "sparse-{}-20"."""
     from bdtr.simulation import get_scenario
-    from benchmarks import intensive_care
+    from benchmarks import every_feature, intensive_care
     from benchmarks.covariate_designs import Design
 
-    if name == "intensive-care":
-        return intensive_care.simulate(size, seed), intensive_care.STUDY
+    if own := {"intensive-care": intensive_care, "every-feature": every_feature}.get(name):
+        return own.simulate(size, seed), own.STUDY
     if "{}" in name:
         design = Design.named(name.format(size))
         return design.simulate(seed), design.study()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from bdtr.cohort import Variable
 from bdtr.results.diagnostics.convergence import fallback_notices
 from bdtr.results.diagnostics.events import event_notices
+from bdtr.results.diagnostics.intervals import interval_notices
 from bdtr.results.state import Convergence, StageResult, State
 from bdtr.runtime.errors import Notice
 
@@ -33,6 +34,7 @@ def fit_notices(state: State) -> Iterator[Notice]:
     for stage in state.stages:
         yield from stage_notices(stage, state.treatment(stage.number))
         yield from event_notices(state, stage.number)
+        yield from interval_notices(state, stage.number)
 
 
 def stage_notices(stage: StageResult, treatment: Variable) -> Iterator[Notice]:

@@ -1,0 +1,52 @@
+"""Notices of the designs in which per-patient intervals are known to be too narrow."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bdtr.results.state import State
+from bdtr.runtime.errors import Notice
+
+# The usual rule for a regression: ten independent units for each variable.
+_CLUSTERS_A_VARIABLE = 10
+# Of the patients, who are in clusters where all had the same arm.
+_TREATED_TOGETHER = 0.9
+
+
+def interval_notices(state: State, number: int) -> Iterator[Notice]:
+    if state.settings.is_bayesian:
+        yield from _clusters_treated_together(state, number)
+        yield from _later_survival(state, number)
+
+
+def _clusters_treated_together(state: State, number: int) -> Iterator[Notice]:
+    patients, stage = state.patient_data, state.stage(number)
+    if patients.cluster is None:
+        return
+    rows = patients.stages[number - 1].rows
+    cluster, arm = patients.cluster[rows], patients.columns[state.treatment(number).name][rows]
+    arms = np.bincount(np.unique(np.column_stack([cluster, arm]), axis=0)[:, 0].astype(int))
+    clusters = np.count_nonzero(arms)
+    variables = sum(stage.features[name].varies for name in state.study.history(number))
+    is_together = np.mean(arms[cluster] == 1) > _TREATED_TOGETHER
+    if is_together and clusters < _CLUSTERS_A_VARIABLE * variables:
+        yield Notice(
+            "few_clusters",
+            f"Whole clusters were treated alike, so the comparison rests on {clusters} clusters, "
+            f"for {variables} covariates.",
+            "A real modifier or confounder may be shrunk away, which makes patients' intervals too "
+            "narrow. Use fewer covariates, or treat the rule as a hypothesis.",
+            number,
+        )
+
+
+def _later_survival(state: State, number: int) -> Iterator[Notice]:
+    if state.study.survival and number > 1:
+        yield Notice(
+            "later_survival",
+            "The model does not know that a decision's effect depends on the time left to the "
+            "horizon, unless the data show it.",
+            "Patients' intervals at this stage may be too narrow, most of all for late decisions.",
+            number,
+            is_warning=False,
+        )

@@ -1,0 +1,89 @@
+"""Error rates that `bdtr replicate` does not score, on simulated data.
+
+python -m benchmarks.checks curves --data-sets 100
+"""
+
+import argparse
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import bdtr
+from bdtr.runtime.parallel import run_in_order
+from bdtr.simulation import get_scenario
+from benchmarks.covariate_designs import Design
+
+SHORT_CHAINS = {"chains": 2, "draws": 200, "tune": 100, "progress": False}
+TRUE_PATIENTS = 300_000
+
+
+def tailoring(seed):
+    """Whether a gain from tailoring is claimed where one arm is best for all."""
+    design = Design("null", patients=800, covariates=10)
+    data, found = design.simulate(seed), {}
+    for rule_class in ("linear", "tree"):
+        fit = bdtr.fit(data, design.study(rule_class=rule_class), seed=seed, **SHORT_CHAINS)
+        claim = fit.state.stage(1).tailoring
+        found[f"summary, {rule_class}"] = bool(claim and np.quantile(claim.gains, 0.025) > 0)
+    held_out = bdtr.evaluate(data, design.study(), splits=6, seed=seed, progress=False)
+    return found | {"evaluate, linear": held_out.tailoring.low > 0}
+
+
+@cache
+def true_times(name, arms):
+    """Uncensored times under a fixed sequence of arms, or with none under observed care."""
+    policy = (lambda stage, patients: np.full(len(patients), arms[stage - 1])) if arms else None
+    return get_scenario(name).rollout(policy, TRUE_PATIENTS, 0).frame["time"].to_numpy()
+
+
+def curves(seed):
+    """Coverage of the survival curves of observed care and of the fixed sequences."""
+    found = {}
+    for name in ("relapse", "survival:history"):
+        scenario = get_scenario(name)
+        data, horizon = scenario.simulate(800, seed=seed), scenario.study.survival.horizon
+        fit = bdtr.fit(data, scenario.study, method="ee-acfbl", seed=seed, progress=False)
+        sequences = {f"{a} then {b}": (a, b) for a in scenario.arms(1) for b in scenario.arms(2)}
+        table = fit.survival_curves(times=np.arange(1, 4) * horizon / 3).query("policy != 'regime'")
+        for time, rows in table.groupby("time"):
+            policies = [({"observed care": ()} | sequences)[policy] for policy in rows["policy"]]
+            truth = np.array([np.mean(true_times(name, arms) > time) for arms in policies])
+            found[f"{name}, time {time:g}"] = np.mean(
+                (rows["low"] <= truth) & (truth <= rows["high"])
+            )
+    return found
+
+
+def gamma(seed):
+    """γ's coverage with unbounded weights, on one-stage designs that share nothing with sim2."""
+    rng, size, found = np.random.default_rng(seed), 2000, {}
+    stage = bdtr.Stage(covariates=["x", "z"], treatment="a", outcome="y", instruments=["z"])
+    for name, truth, noise in (
+        ("normal", -1, rng.normal(size=size)),
+        ("skewed", 1, rng.gamma(3, 0.6, size) - 1.8),
+    ):
+        x, z = rng.normal(size=(2, size))
+        a = rng.random(size) < expit(0.5 * x)
+        y = 0.5 * x + z + a * x + noise
+        is_missing = rng.random(size) < expit(-1.5 + 0.3 * x + truth * y)
+        data = pd.DataFrame({"x": x, "z": z, "a": a, "y": np.where(is_missing, np.nan, y)})
+        fit = bdtr.fit(data, bdtr.Study(stages=[stage]), seed=seed, **SHORT_CHAINS)
+        low, high = np.quantile(fit.idata.posterior["gamma_1"], [0.025, 0.975])
+        is_warned = any(notice.code == "heavy_weights" for notice in fit.notices)
+        found[f"{name}: covered"], found[f"{name}: warned"] = low <= truth <= high, is_warned
+        found[f"{name}: missed and not warned"] = not (low <= truth <= high or is_warned)
+    return found
+
+
+if __name__ == "__main__":
+    # By its own name, so that the workers can import it and keep its cache.
+    from benchmarks import checks
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("check", choices=("tailoring", "curves", "gamma"))
+    parser.add_argument("--data-sets", type=int, default=100)
+    asked = parser.parse_args()
+    rows = run_in_order(getattr(checks, asked.check), range(asked.data_sets))
+    print(pd.DataFrame(rows).astype(float).agg(["mean", "sem"]).T.round(3).to_string())
