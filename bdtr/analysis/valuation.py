@@ -14,6 +14,7 @@ from bdtr.analysis.estimates import Bounds, Estimate, Valuation
 from bdtr.analysis.regimes import fixed_choices, fixed_sequences, sequence_label
 from bdtr.cohort import Cohort, check_fittable
 from bdtr.estimators.missingness.quasi import Linearised, linearise
+from bdtr.estimators.qfunction.fitted import joint_design
 from bdtr.estimators.qfunction.regression import likelihood_scale
 from bdtr.induction.loop import Step
 from bdtr.numerics.arms import NO_ARM, arm_codes, at_arm, linear_gains
@@ -144,7 +145,8 @@ class _StageRegression:
     def __init__(self, step: Step, missingness: Linearised | None, among: Mask) -> None:
         stage, q = step.stage, step.q
         self.rows, self.respondents = stage.rows, stage.rows[stage.seen]
-        self._step, self._seen = step, q.design[stage.seen]
+        self._design = joint_design(stage, q.main_design, q.effect_design)
+        self._step, self._seen = step, self._design[stage.seen]
         self._missingness = missingness
         self._start = stage.intervals.start if stage.intervals else np.zeros(stage.size)
         rescale = likelihood_scale(step.weights.regression())
@@ -165,9 +167,9 @@ class _StageRegression:
             choice == NO_ARM, 1, (choice == stage.arm) * step.treatment_weight
         )
         codes = arm_codes(stage.arm_count)[self._given(choice)].T
-        wanted = np.append(weight @ q.design[:, : q.main_width], (weight * codes) @ q.effect_design)
+        wanted = np.append(weight @ q.main_design, (weight * codes) @ q.effect_design)
         imbalance = wanted - (share[stage.seen] * inverse) @ self._seen
-        share += self._base_weight * (q.design @ (self._inverse @ imbalance))
+        share += self._base_weight * (self._design @ (self._inverse @ imbalance))
         weights[self.rows] = stage.padded(share[stage.seen] * inverse)
         return weights, share
 
@@ -177,7 +179,7 @@ class _StageRegression:
         remainder = target - stage.banked[stage.seen]
         level = np.average(remainder, weights=self._weight) if self._weight.any() else 0
         coefficients = self._inverse @ ((self._weight * (remainder - level)) @ self._seen)
-        fitted = q.design @ coefficients + stage.banked + level
+        fitted = self._design @ coefficients + stage.banked + level
         gains = linear_gains(q.contrast_coefficients(coefficients), q.effect_design)
         chosen = fitted + at_arm(gains, self._given(choice)) - at_arm(gains, stage.arm)
         is_open = self._start <= until

@@ -6,7 +6,7 @@ import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.balancing.propensity import has_choice
-from bdtr.estimators.qfunction.fitted import FittedQ, joint_design
+from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.numerics.arrays import Floats, spread_rows, standardised
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.kernels.plain import linear_basis
@@ -49,7 +49,7 @@ def forest_q(stage: StageData, outcome: Floats, weight: Floats, draws: Draws) ->
 
     treated, other = predict(1), predict(0)
     main, effect = (treated + other)[:, None] / 2, (treated - other)[:, None] / 2
-    return FittedQ(stage, joint_design(stage, main, effect), effect, np.ones((1, 2)))
+    return FittedQ(stage, main, effect, np.ones((1, 2)))
 
 
 def machine_propensity(stage: StageData) -> Floats:

@@ -14,6 +14,7 @@ Indices = NDArray[Any]
 Columns = dict[str, Floats]
 
 _BLOCK_ELEMENTS = 4_000_000
+_GRAM_ROWS = 2048
 
 
 def snap(values: Floats) -> Floats:
@@ -39,7 +40,8 @@ def spread_rows(rows: int, most: int) -> Indices:
 def gram(design: Floats, weight: Floats) -> Floats:
     """Xᵀ diag(weight) X for non-negative weights, without a full copy of X."""
     total = np.zeros((design.shape[1],) * 2)
-    for block in row_blocks(*design.shape):
+    # Smaller blocks than usual, which are still in cache when they are multiplied.
+    for block in row_blocks(len(design), max(design.shape[1], _BLOCK_ELEMENTS // _GRAM_ROWS)):
         scaled = design[block] * np.sqrt(weight[block])[:, None]
         total += scaled.T @ scaled
     return total

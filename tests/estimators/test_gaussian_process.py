@@ -133,7 +133,7 @@ def test_the_op_has_the_right_gradient(statistics, mode):
     from pytensor.gradient import verify_grad
 
     from bdtr.estimators.qfunction import evidence_numba  # noqa: F401  # registers the Op
-    from bdtr.estimators.qfunction.evidence_op import LogEvidence
+    from bdtr.estimators.qfunction.model import LogEvidence
 
     point = np.array([0.3, -1.0, -0.2, -0.4])
     verify_grad(

@@ -72,7 +72,7 @@ def test_a_fit_falls_back_if_pytensor_has_changed(quick_fit, monkeypatch):
     from bdtr.estimators.qfunction import model  # noqa: F401  # so that it is put back afterwards
 
     monkeypatch.delattr("pytensor.link.numba.dispatch.basic.register_funcify_default_op_cache_key")
-    for name in ("model", "evidence_op", "evidence_numba"):
+    for name in ("model", "evidence_numba"):
         monkeypatch.delitem(sys.modules, f"bdtr.estimators.qfunction.{name}", raising=False)
     scenario = bdtr.simulation.get_scenario("sim1")
     data = scenario.simulate(100, seed=1)

@@ -13,6 +13,8 @@ from bdtr.numerics.arrays import Floats
 from bdtr.numerics.per_draw import Known, PerDraw, Recomputed
 from bdtr.sampling import Sampler, Target
 
+_NUMBA_MODULE = "bdtr.estimators.missingness.quasi_numba"
+
 
 @dataclass(frozen=True)
 class Response:
@@ -55,8 +57,8 @@ def posterior_response(
     model = quasi_posterior(equation, outcome.centre)
     mode, covariance = model.mode(equation.theta)
     sizes = [1, model.eta_size, len(mode) - 1 - model.eta_size]
-    data = missingness_data(model)
-    target = Target("missingness", "missingness", missingness_model, data, sizes, mode, covariance)
+    kind, data = "missingness", missingness_data(model)
+    target = Target(kind, kind, missingness_model, data, sizes, mode, covariance, _NUMBA_MODULE)
     # Where the data say little about γ, its posterior has long tails.
     trace = sampler.sample(target, stage.number, watched=slice(1 + model.eta_size, None))
     theta, own = trace.values, OwnOutcomes(problem, model, mode, covariance)

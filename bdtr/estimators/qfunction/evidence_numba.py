@@ -1,20 +1,16 @@
 """`LogEvidence` in Numba. Importing this registers it, through internals of PyTensor."""
 
-import inspect
 import math
-import sys
 from typing import Any
-from zlib import crc32
 
 import numba
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba.extending import get_cython_function_address
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
-from bdtr.estimators.qfunction import evidence
 from bdtr.estimators.qfunction.evidence import FIXED_SCALE
-from bdtr.estimators.qfunction.evidence_op import LogEvidence
+from bdtr.estimators.qfunction.model import LogEvidence
+from bdtr.sampling.closed_form import compile_as
 
 
 def _lapack(name: str, arguments: int) -> Any:
@@ -29,18 +25,9 @@ _dpotrf, _dtrtri = _lapack("dpotrf", 5), _lapack("dtrtri", 6)
 _UPPER, _NOT_UNIT = (int.from_bytes(letter * 4) for letter in (b"U", b"N"))
 
 
-@register_funcify_default_op_cache_key(LogEvidence)
-def _funcify(op: LogEvidence, node: Any = None, **_: Any) -> tuple[Any, int]:
-    # The disk cache must not outlive a change to either source file.
-    source = inspect.getsource(evidence) + inspect.getsource(sys.modules[__name__])
-    return _log_evidence, crc32(source.encode())
-
-
-@numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _log_evidence(
     log_scale: Any, log_noise: Any, gram: Any, cross: Any, totals: Any, term: Any
 ) -> Any:
-    """`evidence.log_evidence` as plain loops, which compile several times faster than arrays."""
     width, last = len(term), len(log_scale)
     noise = math.exp(log_noise[0])
     ratio, inverse = np.empty(width), np.empty((width, width))
@@ -85,3 +72,6 @@ def _log_evidence(
     scalar = np.empty(())
     scalar[()] = value - misfit / 2
     return scalar, gradient, along_noise
+
+
+compile_as(LogEvidence, _log_evidence, [FIXED_SCALE])

@@ -97,8 +97,8 @@ class FittedQ:
     """A Q-function that is linear in the columns of a `joint_design`, or whose log-odds are."""
 
     stage: StageData
-    design: Floats
-    # (patients, columns) of c.
+    # (patients, columns) of f, and of c.
+    main_design: Floats
     effect_design: Floats
     # (draws, width), on the inner scale; with `bounds`, in log-odds.
     coefficients: Floats
@@ -115,7 +115,7 @@ class FittedQ:
 
     @property
     def main_width(self) -> int:
-        return self.design.shape[1] - (self.stage.arm_count - 1) * self.effect_design.shape[1]
+        return self.main_design.shape[1]
 
     def contrast_coefficients(self, coefficients: Floats) -> Floats:
         """(…, arms − 1, columns) of the gains over arm 0, for (…, width) coefficients."""
@@ -126,7 +126,7 @@ class FittedQ:
     def predict(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Q at arm 0, and the gains over it, for (…, width) coefficients."""
         gains = linear_gains(self.contrast_coefficients(coefficients), self.effect_design)
-        main = coefficients[..., : self.main_width] @ self.design[:, : self.main_width].T
+        main = coefficients[..., : self.main_width] @ self.main_design.T
         if self.bounds is not None:
             risks = arm_values(main, gains, self.bounds)
             return risks[..., 0, :], _over_first(risks)
@@ -157,7 +157,7 @@ class FittedQ:
         gains = self.contrast_coefficients(self.coefficients)
         if self.bounds is not None:
             low, high = scale.user(np.array(self.bounds)).tolist()
-            freedom = self.freedom or float(self.design.shape[1])
+            freedom = self.freedom or float(self.coefficients.shape[1])
             return QModel(f, c, draws.mean(axis=0), gains, (low, high), draws.copy(), freedom)
         main = draws.mean(axis=0) * scale.unit
         main[0] += scale.centre - self.stage.banked_centre

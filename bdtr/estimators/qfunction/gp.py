@@ -40,7 +40,7 @@ def _fitted(
     basis, stage = regression.basis, regression.stage
     return FittedQ(
         stage=stage,
-        design=regression.design,
+        main_design=regression.design[:, : basis.main.width].copy(order="F"),
         effect_design=basis.effect.evaluate(stage.columns, stage.size),
         coefficients=regression.inner_coefficients(coefficients),
         bases=(basis.main, basis.effect),

@@ -6,12 +6,23 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bdtr.estimators.qfunction.evidence_op import LogEvidence
+from bdtr.estimators.qfunction.evidence import log_evidence
 from bdtr.estimators.qfunction.sparsity import KNOTS
+from bdtr.numerics.arrays import Floats
+from bdtr.sampling.closed_form import ClosedForm
 from bdtr.sampling.nuts import placeholder
 
 # Of the noise, in sds of the outcome: its prior median, and the sd of its logarithm.
 NOISE_MEDIAN, NOISE_SPREAD = 0.5, 1.5
+
+
+class LogEvidence(ClosedForm):
+    """`log_evidence`, of the terms' log scales and the noise's."""
+
+    vectors = 2
+
+    def evaluate(self, parameters: Floats, *data: Any) -> tuple[float, Floats]:
+        return log_evidence(parameters, *data)
 
 
 def q_model() -> pm.Model:

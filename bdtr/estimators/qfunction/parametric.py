@@ -31,7 +31,7 @@ def parametric_q(stage: StageData, outcome: Floats, weight: Floats) -> FittedQ:
     coefficients[0] += link.centre
     return FittedQ(
         stage,
-        joint_design(stage, main, effect),
+        main,
         effect,
         coefficients[None],
         (main_basis, effect_basis),
