@@ -49,6 +49,6 @@ def backward_induction(cohort: Cohort, parts: Parts) -> Iterator[Step]:
         treatment_weight = parts.treatment_weights(outcome, q)
         scorer = Scorer(outcome, weights, treatment_weight, q if parts.is_augmented else None)  # 5
         rule = parts.rule(scorer, q)  # 6, 7
-        valuation = rule_values(scorer, rule)
-        later.add(q, rule, valuation.optimism)
+        valuation = rule_values(scorer, rule, later.robust_outcome(stage))
+        later.add(q, rule, valuation)
         yield Step(stage, outcome, response, weights, q, treatment_weight, rule, valuation)

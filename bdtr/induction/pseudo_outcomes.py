@@ -1,17 +1,24 @@
 """A patient's pseudo-outcome y: Q at their next decision, or else their own final outcome."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from bdtr.cohort.stages import StageData
 from bdtr.estimators.qfunction.fitted import FittedQ
 from bdtr.estimators.rules.rule import Rule
-from bdtr.estimators.rules.value import within_bounds
+from bdtr.estimators.rules.value import RuleValues, within_bounds
 from bdtr.numerics.arms import at_arm
 from bdtr.numerics.arrays import Floats, Indices, indexer
 from bdtr.numerics.draws import Draws
 from bdtr.numerics.per_draw import Known, PerDraw, Recomputed
+
+
+class _Later(NamedTuple):
+    rows: Indices
+    at_rule: Callable[[slice], Floats]
+    robust_outcome: Floats
 
 
 class LaterStages:
@@ -22,10 +29,10 @@ class LaterStages:
         self._first_reader = {
             int(n): s.number for s in stages[::-1] for n in np.unique(s.next_decision)
         }
-        self._fitted: dict[int, tuple[Indices, Callable[[slice], Floats]]] = {}
+        self._fitted: dict[int, _Later] = {}
 
-    def add(self, q: FittedQ, rule: Rule, optimism: Floats) -> None:
-        stage = q.stage
+    def add(self, q: FittedQ, rule: Rule, valuation: RuleValues) -> None:
+        stage, optimism = q.stage, valuation.optimism
         decide = rule.decider(stage.columns, stage.size, stage.allowed)
 
         def at_rule(chunk: slice) -> Floats:
@@ -40,7 +47,7 @@ class LaterStages:
             best -= optimism
             return best
 
-        self._fitted[stage.number] = stage.rows, at_rule
+        self._fitted[stage.number] = _Later(stage.rows, at_rule, valuation.robust_outcome)
         self._fitted = {
             n: v for n, v in self._fitted.items() if self._first_reader.get(n, n) < stage.number
         }
@@ -48,24 +55,36 @@ class LaterStages:
     def pseudo_outcome(self, stage: StageData) -> PerDraw:
         """The respondents' y."""
         own, following = stage.outcome[stage.seen], stage.next_decision[stage.seen]
-        sources = []
-        for number, (rows, at_rule) in self._fitted.items():
-            here = np.flatnonzero(following == number)
-            there = np.flatnonzero(np.isin(rows, stage.rows[stage.respondents[here]]))
-            if len(here):
-                sources.append((indexer(here), indexer(there), at_rule))
+        sources = list(self._sources(stage))
         if not sources:
             return Known(own)
 
         def at(chunk: slice) -> Floats:
             if len(sources) == 1 and (following == following[0]).all():
-                _, there, at_rule = sources[0]
-                return at_rule(chunk)[:, there]
+                _, there, later = sources[0]
+                return later.at_rule(chunk)[:, there]
             values = Known(own).at(chunk).copy()
-            for here, there, at_rule in sources:
-                values[:, here] = at_rule(chunk)[:, there]
+            for here, there, later in sources:
+                values[:, here] = later.at_rule(chunk)[:, there]
             return values
 
         kept = self._draws.remembered(at, len(own))
         centre = self._draws.mean(kept, len(own), f"Stage {stage.number}: pseudo-outcomes")
         return Recomputed(centre, kept) if self._draws.count > 1 else Known(centre)
+
+    def robust_outcome(self, stage: StageData) -> Floats:
+        """(respondents,) a noisy counterpart of y that does not rest on the later Q-functions."""
+        values = stage.outcome[stage.seen].copy()
+        for here, there, later in self._sources(stage):
+            values[here] = later.robust_outcome[there]
+        return values
+
+    def _sources(
+        self, stage: StageData
+    ) -> Iterator[tuple[Indices | slice, Indices | slice, _Later]]:
+        """Each stage that is some respondents' next decision, after their places here and there."""
+        for number, later in self._fitted.items():
+            here = np.flatnonzero(stage.next_decision[stage.seen] == number)
+            if len(here):
+                there = np.flatnonzero(np.isin(later.rows, stage.rows[stage.respondents[here]]))
+                yield indexer(here), indexer(there), later

@@ -34,6 +34,8 @@ class RuleValues:
     values: Floats
     # (patients,) how much too good each patient's Q at the rule looks. Zero at the first stage.
     optimism: Floats
+    # (patients,) doubly robust outcomes under the regime from here on, less their own optimism.
+    robust_outcome: Floats
     # None for a rule without variables, and for a point method, whose optimism is unknown.
     tailoring: Tailoring | None
 
@@ -49,12 +51,20 @@ class _Draws(NamedTuple):
     singles: Floats
 
 
-def rule_values(scorer: Scorer, rule: Rule) -> RuleValues:
-    stage = scorer.stage
+def rule_values(scorer: Scorer, rule: Rule, robust_outcome: Floats) -> RuleValues:
+    """`robust_outcome` (respondents,) is that of the next decision, or else the final outcome."""
+    stage, draws = scorer.stage, scorer.weights.draws
     rankings = arm_rankings(stage, scorer.centre.gain[0])
     for_all = first_allowed(rankings, stage.size, stage.allowed)
     advised = rule.decide(stage.columns, stage.size, stage.allowed)
-    (base, won, anchor, singles), optimism = _each_draw(scorer, rule, for_all, advised)
+    (base, won, anchor, singles), optimism, own = _each_draw(scorer, rule, for_all, advised)
+    missed = stage.padded((robust_outcome - scorer.outcome.centre) * scorer.weights.inverse.centre)
+    missed *= scorer.treatment_weight * (stage.arm == advised)
+    if draws.count > 1:
+        # Shrinkage makes later Q-functions understate what their rules gain. The robust outcomes
+        # do not, but are noisier. So the value goes half way, and is unsure by the whole gap.
+        share = draws.generator("value", stage.number).normal(0.5, 1, draws.count)
+        base = base + share * np.average(missed, weights=stage.sampling)
     values = base + won
     if not rule.variables:
         # Some draws tailor to noise. The value shown is that of the one treatment that is advised.
@@ -64,40 +74,47 @@ def rule_values(scorer: Scorer, rule: Rule) -> RuleValues:
         values = within_bounds(anchor, values - anchor, stage.bounds)
     is_tailored = len(won) > 1 and rule.variables
     tailoring = _tailoring(won, singles, rankings, stage.scale.unit) if is_tailored else None
-    return RuleValues(values, optimism, tailoring)
+    return RuleValues(values, optimism, own + missed, tailoring)
 
 
 def _each_draw(
     scorer: Scorer, rule: Rule, for_all: Indices, advised: Indices
-) -> tuple[_Draws, Floats]:
-    """With the optimism taken out of what is won; and the optimism of each patient's Q."""
+) -> tuple[_Draws, Floats, Floats]:
+    """Less optimism; then each patient's optimism of Q, and their Ω at the rule less its own."""
     stage, draws = scorer.stage, scorer.weights.draws
     decide = rule.decider(stage.columns, stage.size, stage.allowed)
     alike = _given(for_all, stage.arm_count).reshape(len(for_all), -1)
     received_first = (stage.arm == 0).astype(float)
     is_read_earlier = stage.number > 1 and draws.count > 1
 
-    def measure(chunk: slice) -> tuple[_Draws, Floats, Floats]:
+    def measure(chunk: slice) -> tuple[_Draws, list[Floats]]:
         scores, weight, choice = scorer.at(chunk), scorer.weights.population(chunk), decide(chunk)
         weight /= weight.sum(axis=1, keepdims=True)
         weighted, given = scores.gain * weight[:, None], _given(choice, stage.arm_count)
-        base = np.einsum("di,di->d", weight, scores.first)
-        base += (weight * scores.correction) @ received_first
+        first = scores.correction * received_first
+        first += scores.first
+        first *= weight
+        base = first.sum(axis=1)
         anchor = _plug_in(scores.q_at(choice), weight, stage.bounds) if stage.bounds else base
         won = np.einsum("dki,dki->d", weighted, given)
         found = _Draws(base, won, anchor, weighted.reshape(len(weight), -1) @ alike.T)
         of_q = np.zeros((3, 1, stage.size))
         if is_read_earlier:
             of_q = pseudo_outcome_sums(scores, given, choice == advised, advised)
-        return found, product_sums(weighted, given), of_q
+        return found, [first.sum(axis=0), product_sums(weighted, given), of_q]
 
-    chunks, of_gains, of_q = [], np.zeros(1), np.zeros(1)
-    for found, *sums in draws.each(measure, stage.size, f"Stage {stage.number}: values"):
+    chunks, totals = [], [np.zeros(1)] * 3
+    for found, sums in draws.each(measure, stage.size, f"Stage {stage.number}: values"):
         chunks.append(found)
-        of_gains, of_q = of_gains + sums[0], of_q + sums[1]
-    whole = _Draws(*map(np.concatenate, zip(*chunks, strict=True)))
-    won = whole.won - 2 * covariance(of_gains, draws.count).sum()
-    return whole._replace(won=won), covariance(of_q, draws.count).sum(axis=0)
+        totals = [total + more for total, more in zip(totals, sums, strict=True)]
+    whole, (first, of_gains, of_q) = _Draws(*map(np.concatenate, zip(*chunks, strict=True))), totals
+    too_good = 2 * covariance(of_gains, draws.count).sum(axis=0)
+    shares = (first + of_gains[2].sum(axis=0)) / draws.count - too_good
+    return (
+        whole._replace(won=whole.won - too_good.sum()),
+        covariance(of_q, draws.count).sum(axis=0),
+        shares * stage.size / stage.sampling,
+    )
 
 
 def _given(arms: Indices, count: int) -> Floats:

@@ -1,9 +1,12 @@
 """Reduce one step of the induction to the plain data that a fit keeps."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bdtr.cohort import StageFlow
 from bdtr.estimators.balancing.propensity import lopsided_share
+from bdtr.estimators.missingness.response import Response
 from bdtr.estimators.qfunction.modifiers import find_modifiers
 from bdtr.estimators.rules.rule import agreement
 from bdtr.estimators.support import learn_support
@@ -59,7 +62,7 @@ def stage_result(step: Step, flow: StageFlow) -> StageResult:
         )
         if weight.any()
         else None,
-        response_weights=weight_summary(response.weights_at_risk) if response else None,
+        response_weights=_response_summary(response) if response else None,
         censoring_weights=weight_summary(censoring.weight[~stage.censored]) if censoring else None,
         lopsided_share=lopsided_share(stage),
         scales=step.q.scales,
@@ -88,6 +91,12 @@ def _confident_share(step: Step) -> float:
     allowed = None if stage.allowed is None else stage.allowed[:, rows]
     agreeing = agreement(step.rule, take_rows(stage.columns, rows), len(rows), allowed)
     return float(np.average(agreeing > CONFIDENT_AGREEMENT, weights=stage.sampling[rows]))
+
+
+def _response_summary(response: Response) -> WeightSummary:
+    """A posterior mean lifts the smallest odds, so their spread is taken from the EE estimate."""
+    spread = weight_summary(1 + response.equation.odds).log_spread
+    return replace(weight_summary(response.weights_at_risk), log_spread=spread)
 
 
 def weight_summary(weight: Floats) -> WeightSummary:
