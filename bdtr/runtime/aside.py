@@ -29,7 +29,7 @@ def later(job: Callable[[], Result]) -> Callable[[], Result]:
 @contextmanager
 def second_process(modules: Sequence[str]) -> Iterator[Start[Any]]:
     """Starts it importing `modules`. It ends with the block, or with this process."""
-    settings = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+    settings = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     with ExitStack() as stack:
         try:
             process = subprocess.Popen(
