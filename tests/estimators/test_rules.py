@@ -223,3 +223,10 @@ def test_a_rare_event_has_a_possible_risk(quick_fit, method):
     study = study_of(data, {"goal": "minimize"}, rule=["x0", "x1", "x2", "x3"])
     values = quick_fit(data, study, method).state.stage(1).values
     assert values.min() > -1e-9 and values.mean() < data.y.mean()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_risk_that_has_rounded_to_its_bound_stays_there():
+    start = np.array([1, 1, 1, 0, 1 + 2e-16])
+    moved = within_bounds(start, np.array([0, -0.0, 0.1, -0.1, 0.1]), (0, 1))
+    np.testing.assert_allclose(moved, start, atol=1e-15)

@@ -131,6 +131,8 @@ def _tailoring(won: Floats, singles: Floats, rankings: Indices, unit: float) -> 
 def within_bounds(start: Floats, step: Floats, bounds: tuple[float, float]) -> Floats:
     """A step from inside the bounds that cannot leave them. It is exact to the second order."""
     room = np.where(step < 0, start - min(bounds), max(bounds) - start)
+    # A nearly certain risk rounds to its bound, or just past it.
+    room = np.maximum(room, 1e-100)
     return start + room * np.tanh(step / room)
 
 
