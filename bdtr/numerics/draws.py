@@ -37,7 +37,7 @@ class Draws:
         Chunks run side by side. Their sizes, and so the results, do not depend on the cores.
         """
         # Small chunks stay in cache; large cohorts need wider ones to amortise reading the design.
-        step = max(1, min(max(32, 100_000 // patients), 1_200_000 // patients))
+        step = max(1, min(max(32, 100_000 // patients), 1_000_000 // patients))
         chunks = [slice(at, min(at + step, self.count)) for at in range(0, self.count, step)]
         threads = min(available_cores(), _MOST_THREADS) if len(chunks) > 2 else 1
         with self.progress.bar(label, self.count) as bar, ThreadPoolExecutor(threads) as pool:
