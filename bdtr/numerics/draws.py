@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 # 64 MB.
 _MOST_REMEMBERED = 8_000_000
-# Each holds a chunk's arrays, about 200 MB in a large cohort.
+# Each holds a chunk's arrays, about 100 MB in a large cohort.
 _MOST_THREADS = 4
 
 
