@@ -23,6 +23,7 @@ from bdtr.runtime.output import write_csv, write_text
 from bdtr.runtime.reuse import reusing
 from bdtr.study import Study
 from bdtr.study.methods import METHODS
+from bdtr.study.settings import Settings
 
 FILES = ("fit.nc", "summary.json", "recommendations.csv", "report.html")
 CURVES = "survival.csv"
@@ -37,13 +38,13 @@ def fit_and_write(
     data: pd.DataFrame, study: Study, folder: Path, incomplete: str = "blank", **options: Any
 ) -> None:
     """ArviZ's figures take as long as a small Bayesian fit, so a spare core draws them."""
-    has_help = METHODS[options.get("method", "bayes")].is_bayesian and available_cores() > 1
+    has_help = METHODS[options.get("method", Settings.method)].is_bayesian and available_cores() > 1
     with second_process(_FOR_DIAGNOSTICS) if has_help else nullcontext(later) as start:
-        write_results(fitting.fit(data, study, **options), data, folder, incomplete, start)
+        _write_results(fitting.fit(data, study, **options), data, folder, incomplete, start)
 
 
-def write_results(
-    fit: Fit, data: pd.DataFrame, folder: Path, incomplete: str = "blank", start: Start[Any] = later
+def _write_results(
+    fit: Fit, data: pd.DataFrame, folder: Path, incomplete: str, start: Start[Any]
 ) -> None:
     """Save and print the fit first, so that a later failure cannot lose it."""
     names = result_files(fit.study)

@@ -58,9 +58,10 @@ class LaterStages:
         sources = list(self._sources(stage))
         if not sources:
             return Known(own)
+        all_go_alike = (following == following[0]).all()
 
         def at(chunk: slice) -> Floats:
-            if len(sources) == 1 and (following == following[0]).all():
+            if all_go_alike:
                 _, there, later = sources[0]
                 return later.at_rule(chunk)[:, there]
             values = Known(own).at(chunk).copy()

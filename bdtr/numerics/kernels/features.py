@@ -40,11 +40,8 @@ class Numeric:
         return inside + excess / (1 + 2 * np.abs(excess) / (self.upper_fence - self.lower_fence))
 
     def unit(self, values: Floats) -> Floats:
-        start, end, values = (
-            self.low,
-            self.high,
-            np.minimum(np.maximum(values, self.low), self.high),
-        )
+        start, end = self.low, self.high
+        values = np.minimum(np.maximum(values, start), end)
         if self.low < self.lower_fence or self.high > self.upper_fence:
             (start, end), values = self._compress(np.array([start, end])), self._compress(values)
         return snap((values - start) / (end - start))
