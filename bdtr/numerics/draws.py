@@ -105,7 +105,7 @@ class Draws:
 
 
 def _exponentials(generator: np.random.Generator, count: int) -> Floats:
-    """By inversion in single precision, which is faster than NumPy's own."""
+    """By inversion, in single precision."""
     bits = generator.bit_generator.random_raw((count + 1) // 2).view(np.uint32)[:count]
     # Strictly between zero and one.
     uniform = (bits >> 9).astype(np.float32)
